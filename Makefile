@@ -1,0 +1,40 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: run test lint test-install test-slurm lock
+
+run: .venv/core.stamp
+	$(BIN)/rexjax cmnist --methods=erm,irm,vrex --seeds=3
+
+test: .venv/test.stamp
+	$(BIN)/pytest -n 2 --dist=loadfile
+
+lint: .venv/test.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy rexjax experiments benchmarks scripts
+
+# Builds a wheel, and installs it and a git URL into fresh environments. It needs a package index.
+test-install: .venv/test.stamp
+	scripts/check_install.sh
+
+# Starts a one-node Slurm cluster on loopback. It needs root and Debian's Slurm packages.
+test-slurm: .venv/test.stamp
+	scripts/with_slurm.sh $(BIN)/pytest -m slurm tests/runs/test_launchers.py
+
+# Needs uv.
+lock:
+	uv pip compile --quiet pyproject.toml --all-extras --universal --python-version 3.11 \
+		--no-header --no-annotate --output-file requirements.lock
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/core.stamp: pyproject.toml requirements.lock | $(BIN)/python
+	$(PIP) --constraint requirements.lock --editable .
+	touch $@
+
+.venv/test.stamp: pyproject.toml requirements.lock | $(BIN)/python
+	$(PIP) --constraint requirements.lock --editable '.[test]'
+	touch $@ .venv/core.stamp
