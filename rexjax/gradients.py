@@ -1,0 +1,159 @@
+"""Three ways to the gradient of an objective: at once, chunk by chunk, and in a single pass."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from rexjax.domains import Domains
+from rexjax.forward import Apply, forward
+from rexjax.losses import LossFn
+from rexjax.objectives import Metrics, Objective, Outputs, RiskObjective
+from rexjax.risks import widen
+
+# The single pass holds one gradient per domain; with more domains than this, two passes are leaner.
+_SINGLE_PASS_DOMAINS = 16
+
+
+class Gradient(NamedTuple):
+    loss: jax.Array
+    grads: Any
+    model_state: Any
+    objective_state: Any
+    metrics: Metrics
+
+
+def chunking(rows: int, limit: int) -> tuple[int, int]:
+    """Splits `rows` into `(count, size)` even chunks of at most `limit` rows."""
+    count = -(-rows // max(limit, 1))
+    return count, -(-rows // count)
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """Everything that one training step's gradient depends on."""
+
+    apply: Apply
+    loss: LossFn
+    objective: Objective
+    regularizer: Callable[[Any], jax.Array]
+    data: Domains
+    params: Any
+    model_state: Any
+    objective_state: Any
+    step: jax.Array
+    key: jax.Array
+
+    def minibatch(self, batch_size: int) -> Gradient:
+        """Draws `batch_size` rows from each domain, with replacement."""
+        rows_key, model_key = jax.random.split(self.key)
+        sizes = jnp.asarray(self.data.sizes)[:, None]
+        positions = jax.random.randint(rows_key, (len(sizes), batch_size), 0, sizes)
+        mask = jnp.broadcast_to(sizes > 0, positions.shape)
+        return self._through(
+            lambda p: self._outputs(p, self.model_state, positions, model_key), mask
+        )
+
+    def full_batch(self, chunk_size: int) -> Gradient:
+        """Uses every row, holding the activations of about `chunk_size` rows at a time."""
+        domains = self.data.num_domains
+        if (
+            isinstance(self.objective, RiskObjective)
+            and not jax.tree.leaves(self.model_state)
+            and domains <= _SINGLE_PASS_DOMAINS
+            and domains * self.data.capacity > chunk_size
+        ):
+            return self._single_pass(chunk_size)
+        return self._two_passes(chunk_size)
+
+    def _outputs(
+        self, params: Any, model_state: Any, positions: jax.Array, key: jax.Array
+    ) -> tuple[Any, Outputs]:
+        """Runs the domains as one batch, so that batch statistics mix them, as in DomainBed."""
+        x, y = self.data.take(positions)
+        x, flat_y = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), (x, y))
+        logits, features, model_state = forward(self.apply, params, model_state, x, key, True)
+        losses, logits, features = jax.tree.map(
+            lambda a: a.reshape(*positions.shape, *a.shape[1:]),
+            (self._losses(logits, flat_y), logits, features),
+        )
+        return model_state, Outputs(losses, None, logits, y, features, None)  # type: ignore[arg-type]
+
+    def _losses(self, logits: jax.Array, y: jax.Array) -> jax.Array:
+        losses = widen(self.loss(logits, y))
+        if losses.shape != y.shape[:1]:
+            raise ValueError(f"the loss must give one value per row, got shape {losses.shape}.")
+        return losses
+
+    def _evaluate(self, params: Any, outputs: Outputs) -> tuple[jax.Array, tuple[Any, Metrics]]:
+        outputs = outputs._replace(regularizer=self.regularizer(params))
+        return self.objective.evaluate(self.objective_state, self.step, outputs)
+
+    def _through(self, produce: Callable[[Any], tuple[Any, Outputs]], mask: jax.Array) -> Gradient:
+        def total(params: Any) -> tuple[jax.Array, tuple[Any, Any, Metrics]]:
+            model_state, outputs = produce(params)
+            loss, rest = self._evaluate(params, outputs._replace(mask=mask))
+            return loss, (model_state, *rest)
+
+        (loss, rest), grads = jax.value_and_grad(total, has_aux=True)(self.params)
+        return Gradient(loss, grads, *rest)
+
+    def _two_passes(self, chunk_size: int) -> Gradient:
+        """For any objective: the backward pass computes each chunk's activations again."""
+        domains = self.data.num_domains
+        count, size = chunking(self.data.capacity, chunk_size // domains)
+
+        def produce(params: Any) -> tuple[Any, Outputs]:
+            def chunk(model_state: Any, index: Any) -> tuple[Any, Outputs]:
+                positions = jnp.broadcast_to(index * size + jnp.arange(size), (domains, size))
+                key = jax.random.fold_in(self.key, index)
+                return self._outputs(params, model_state, positions, key)
+
+            if count == 1:
+                return chunk(self.model_state, 0)
+            model_state, chunks = jax.lax.scan(
+                jax.checkpoint(chunk, prevent_cse=False), self.model_state, jnp.arange(count)
+            )
+            return model_state, jax.tree.map(
+                lambda a: a.swapaxes(0, 1).reshape(domains, count * size, *a.shape[3:]), chunks
+            )
+
+        mask = jnp.arange(count * size)[None, :] < jnp.asarray(self.data.sizes)[:, None]
+        return self._through(produce, mask)
+
+    def _single_pass(self, chunk_size: int) -> Gradient:
+        """For a function of the risks: sums each domain's risk and gradient, then mixes them."""
+        count, size = chunking(self.data.capacity, chunk_size)
+        sizes = jnp.asarray(self.data.sizes)
+
+        def share(params: Any, domain: jax.Array, index: Any) -> jax.Array:
+            positions = index * size + jnp.arange(size)
+            x, y = self.data.take(positions, domain)
+            key = jax.random.fold_in(self.key, domain * count + index)
+            logits, _, _ = forward(self.apply, params, self.model_state, x, key, True)
+            losses = jnp.where(positions < sizes[domain], self._losses(logits, y), 0)
+            return jnp.sum(losses) / jnp.maximum(sizes[domain], 1)
+
+        def risk_and_gradient(domain: jax.Array) -> Any:
+            def add(total: Any, index: jax.Array) -> tuple[Any, jax.Array]:
+                risk, grads = jax.value_and_grad(share)(self.params, domain, index)
+                return jax.tree.map(jnp.add, total, grads), risk
+
+            zeros = jax.tree.map(lambda p: jnp.zeros_like(widen(p)), self.params)
+            grads, shares = jax.lax.scan(add, zeros, jnp.arange(count))
+            return jnp.sum(shares), grads
+
+        risks, per_domain = jax.lax.map(risk_and_gradient, jnp.arange(len(sizes)))
+        (loss, rest), (direct, weights) = jax.value_and_grad(
+            lambda params, r: self._evaluate(params, Outputs(r[:, None], sizes[:, None])),
+            argnums=(0, 1),
+            has_aux=True,
+        )(self.params, risks)
+        grads = jax.tree.map(
+            lambda own, each: own + jnp.tensordot(weights, each, 1).astype(own.dtype),
+            direct,
+            per_domain,
+        )
+        return Gradient(loss, grads, self.model_state, *rest)

@@ -1,0 +1,116 @@
+"""Per-domain risks from per-example losses."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+
+class Risks(NamedTuple):
+    """Each domain's mean loss, and the number of examples behind it.
+
+    A domain whose count is zero is absent. Its value is a placeholder that every function in
+    rexjax ignores, so pass the whole tuple on, not `values` alone.
+    """
+
+    values: jax.Array
+    counts: jax.Array
+
+    @property
+    def present(self) -> jax.Array:
+        """Which domains have at least one example."""
+        return self.counts > 0
+
+    def sum(self) -> jax.Array:
+        """The sum over the domains present."""
+        return jnp.sum(jnp.where(self.present, self.values, 0), axis=-1)
+
+    def mean(self) -> jax.Array:
+        """The mean over the domains present, each weighing the same."""
+        return self.sum() / jnp.maximum(jnp.sum(self.present, axis=-1), 1)
+
+    def max(self) -> jax.Array:
+        """The largest risk present. Ties share the gradient equally."""
+        worst = jnp.max(jnp.where(self.present, self.values, -jnp.inf), axis=-1)
+        return jnp.where(jnp.any(self.present, axis=-1), worst, 0)
+
+
+RisksLike = Risks | ArrayLike | Sequence[ArrayLike]
+
+
+def widen(values: ArrayLike | Sequence[ArrayLike]) -> jax.Array:
+    """Casts to float32 or wider: risks differ by less than bfloat16 can resolve."""
+    array = jnp.asarray(values)
+    return array.astype(jnp.promote_types(array.dtype, jnp.float32))
+
+
+def as_risks(risks: RisksLike, baselines: ArrayLike | None = None) -> Risks:
+    """Turns a vector of risks into `Risks`, less the per-domain `baselines` if there are any."""
+    values = widen(risks.values if isinstance(risks, Risks) else risks)
+    if values.ndim != 1 or values.size == 0:
+        raise ValueError(
+            f"risks must hold one value per domain, got shape {values.shape}. "
+            "Use rexjax.domain_risks on per-example losses, and jax.vmap for a batch of risks."
+        )
+    counts = jnp.asarray(risks.counts) if isinstance(risks, Risks) else jnp.ones_like(values)
+    if baselines is not None:
+        offsets = widen(baselines)
+        if offsets.shape != values.shape:
+            raise ValueError(f"baselines have shape {offsets.shape}, but risks {values.shape}.")
+        values = values - offsets
+    return Risks(jnp.where(counts > 0, values, 0), counts)
+
+
+def check_domain_ids(domain_ids: ArrayLike, rows: int, num_domains: int) -> jax.Array:
+    """Returns the ids of a flat batch as an array, after checking what can be known of them."""
+    ids = jnp.asarray(domain_ids)
+    if ids.shape != (rows,) or not jnp.issubdtype(ids.dtype, jnp.integer):
+        raise ValueError(f"domain_ids must be {rows} integers, got {ids.dtype}{list(ids.shape)}.")
+    if not isinstance(ids, jax.core.Tracer) and np.any(np.asarray(ids) >= num_domains):
+        raise ValueError(f"domain id {np.max(np.asarray(ids))} needs more than {num_domains=}.")
+    return ids
+
+
+def domain_risks(
+    losses: ArrayLike,
+    domain_ids: ArrayLike | None = None,
+    num_domains: int | None = None,
+    *,
+    mask: ArrayLike | None = None,
+) -> Risks:
+    """Averages per-example losses within each domain.
+
+    >>> domain_risks(jnp.array([[1.0, 3.0], [5.0, 7.0]])).values.tolist()
+    [2.0, 6.0]
+    >>> risks = domain_risks(jnp.array([1.0, 3.0, 5.0]), jnp.array([0, 0, 2]), num_domains=3)
+    >>> risks.present.tolist(), float(risks.mean())
+    ([True, False, True], 3.5)
+
+    Args:
+      losses: `[domain, row]`, or `[row]` with `domain_ids`. Summed in float32 or wider.
+      domain_ids: each row's domain, from 0 to `num_domains - 1`. A negative id marks padding.
+        An id that is too large raises, except under `jit`, where its row is left out.
+      num_domains: needed with `domain_ids`; static under `jit`.
+      mask: shaped like `losses`; false or zero for padding. Other numbers weigh the rows.
+    """
+    values = widen(losses)
+    if values.ndim != (2 if domain_ids is None else 1):
+        raise ValueError(
+            f"losses must be [domain, row], or [row] with domain_ids; got shape {values.shape}."
+        )
+    weights = jnp.ones_like(values) if mask is None else jnp.asarray(mask).astype(values.dtype)
+    if weights.shape != values.shape:
+        raise ValueError(f"mask has shape {weights.shape}, but losses {values.shape}.")
+    weighted = jnp.where(weights > 0, values, 0) * weights
+    if domain_ids is None:
+        totals, counts = weighted.sum(axis=1), weights.sum(axis=1)
+    elif num_domains is None:
+        raise ValueError("domain_ids need num_domains.")
+    else:
+        ids = check_domain_ids(domain_ids, len(values), num_domains)
+        totals = jax.ops.segment_sum(weighted, ids, num_domains)
+        counts = jax.ops.segment_sum(weights, ids, num_domains)
+    return Risks(totals / jnp.where(counts > 0, counts, 1), counts)

@@ -1,0 +1,32 @@
+"""When a penalty switches on, and how the loss is rescaled when it does."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+Schedule = Callable[[ArrayLike], jax.Array]
+
+
+def waterfall(weight: ArrayLike, onset: ArrayLike, initial: ArrayLike = 1.0) -> Schedule:
+    """The paper's schedule: `initial` before step `onset`, and `weight` from then on.
+
+    Unlike `optax.piecewise_constant_schedule`, every argument may be traced.
+
+    >>> schedule = waterfall(1e4, onset=100)
+    >>> float(schedule(99)), float(schedule(100))
+    (1.0, 10000.0)
+    """
+    return lambda step: jnp.where(jnp.asarray(step) < onset, initial, weight)
+
+
+def rescale(loss: ArrayLike, weight: ArrayLike) -> jax.Array:
+    """Divides a whole loss by its penalty's weight when that exceeds 1, as the paper does.
+
+    The gradient then keeps its size when the weight jumps.
+
+    >>> float(rescale(50.0, 100.0)), float(rescale(50.0, 0.1))
+    (0.5, 50.0)
+    """
+    return jnp.asarray(loss) / jnp.maximum(weight, 1)
