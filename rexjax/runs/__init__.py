@@ -1,0 +1,1 @@
+"""What outlives a process: work directories, records, checkpoints and launchers."""

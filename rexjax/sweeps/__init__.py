@@ -1,0 +1,1 @@
+"""Many runs at once: search spaces, batching under vmap, and resumable scheduling."""
