@@ -1,0 +1,1 @@
+"""The commands: one thin absl binary for each experiment."""

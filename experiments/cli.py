@@ -1,0 +1,86 @@
+"""The `rexjax` command: picks an experiment, parses its flags, and reports errors briefly."""
+
+import importlib
+import io
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from absl import flags
+
+from rexjax.errors import InputError, check_choice
+
+COMMANDS = {
+    "fit": "compare ERM with REx on your own table, and save the chosen model",
+    "predict": "apply a saved model to a table",
+    "cmnist": "Colored MNIST, with covariate shift, searches and model selection",
+    "risk_plane": "risk and accuracy across colour flips, as the V-REx penalty grows",
+    "onset": "when to switch the penalty on, beside the generalisation gap",
+    "sem": "causal weights of linear structural equation models",
+    "finance": "next year's stock direction, with years as domains",
+    "report": "tables and a page from a work directory or a DomainBed sweep",
+}
+
+
+def _usage() -> str:
+    lines = [f"  {name:<12}{summary}" for name, summary in COMMANDS.items()]
+    hint = "`rexjax COMMAND --help` lists its flags. --flagfile=FILE reads flags from a file."
+    return "\n".join(["usage: rexjax COMMAND [flags]", "", *lines, "", hint])
+
+
+def _flag_help(flag: flags.Flag) -> str:
+    default = "" if flag.default is None else f"={flag.default_unparsed}"
+    return f"  --{flag.name}{default}\n{flags.text_wrap(flag.help, 100, ' ' * 6)}"
+
+
+def _dispatch(command: str, arguments: Sequence[str]) -> None:
+    check_choice("command", command, COMMANDS)
+    module = importlib.import_module(f"rexjax.experiments.{command}")
+    values = flags.FlagValues()
+    module.define_flags(values)
+    if {"-h", "--help", "--helpfull", "--helpshort"} & set(arguments):
+        print(module.__doc__, *(_flag_help(values[name]) for name in values), sep="\n")
+        return
+    try:
+        positional = values([command, *arguments])[1:]
+    except UnicodeDecodeError:
+        raise InputError("a flag file must be saved as UTF-8.") from None
+    expected = getattr(module, "ARGUMENTS", ())
+    if len(positional) < len(expected):
+        raise InputError(f"{expected[len(positional)]} is missing. See `rexjax {command} --help`.")
+    if len(positional) > len(expected) and not (expected and expected[-1].endswith("...")):
+        raise InputError(f"unexpected argument {positional[len(expected)]!r}; flags start with --.")
+    module.main(values, *positional)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs a command, and returns its exit status. Results go to stdout, all else to stderr."""
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    if not arguments or arguments[0] in ("-h", "--help", "help"):
+        print(_usage(), file=sys.stdout if arguments else sys.stderr)
+        return 0 if arguments else 2
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8")  # Whatever the locale, files and pipes get UTF-8.
+    log, handler = logging.getLogger("rexjax"), logging.StreamHandler(sys.stderr)
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    try:
+        _dispatch(arguments[0], arguments[1:])
+    except (InputError, flags.Error) as error:
+        print(f"rexjax: error: {error}", file=sys.stderr)
+        return 2
+    except BrokenPipeError:  # As in `rexjax report DIR | head`.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        print(f"rexjax: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("rexjax: interrupted. Run the same command again to resume.", file=sys.stderr)
+        return 130
+    finally:
+        log.removeHandler(handler)
+        log.propagate = True
+    return 0

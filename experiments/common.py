@@ -1,0 +1,148 @@
+"""The flags that every experiment has, and what they do: seeds, launching and output."""
+
+import functools
+import logging
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+from absl import flags
+from matplotlib.figure import Figure
+
+import rexjax
+from rexjax.errors import InputError, check_choice
+from rexjax.reports import formats, plots
+from rexjax.reports.table import Column, Table
+from rexjax.runs.files import write_whole
+from rexjax.runs.records import Record
+from rexjax.sweeps.space import Config
+
+log = logging.getLogger("rexjax")
+STATUS_COLUMNS = [Column(n.replace("_", " "), (n,)) for n in ("seeds", "diverged", "tuned_on_test")]
+
+
+def define(values: flags.FlagValues, kind: str, *arguments: Any, **options: Any) -> None:
+    """Calls absl's `DEFINE_<kind>` on a command's own flags."""
+    getattr(flags, f"DEFINE_{kind}")(*arguments, flag_values=values, **options)
+
+
+def define_flags(
+    values: flags.FlagValues,
+    name: str,
+    *,
+    methods: Collection[str],
+    presets: Sequence[str],
+    seeds: int,
+) -> None:
+    """Defines the shared flags. The first preset is the default."""
+    flag = functools.partial(define, values)
+    flag("list", "methods", None, f"Which of {', '.join(methods)} to run.")
+    if presets:
+        flag("enum", "preset", presets[0], presets, "The settings that other flags override.")
+    flag("integer", "seeds", seeds, "How many seeds to run.", 1, 100_000)
+    flag("integer", "first_seed", 0, "The first seed; the rest follow it.", 0, 2**31 - 100_001)
+    flag("string", "workdir", f"runs/{name}", "Where records, checkpoints and plots go.")
+    flag("enum", "format", "table", list(formats.FORMATS), "What to print.")
+    flag("integer", "memory_budget", None, "MiB for one vmapped batch of runs on one device.", 1)
+    flag("float", "checkpoint_seconds", 60.0, "How often unfinished runs are saved.", 0)
+    flag("float", "time_limit", None, "Seconds after which to stop and report finished runs.", 0)
+    flag("integer", "slurm_jobs", None, "Run in a Slurm job array of this size.", 1)
+    flag("multi_string", "slurm", None, "A submitit option as NAME=VALUE; may be repeated.")
+    flag("string", "coordinator", None, "HOST:PORT of host 0, to share a sweep between hosts.")
+    flag("integer", "num_hosts", None, "How many hosts share the sweep.", 1)
+    flag("integer", "host_id", None, "This host's number, from 0.", 0)
+
+
+def chosen_methods(
+    values: flags.FlagValues, known: Collection[str], default: Sequence[str]
+) -> list[str]:
+    """The checked value of `--methods`."""
+    names = list(dict.fromkeys(default if values.methods is None else values.methods))
+    if not names:
+        raise InputError(f"--methods is empty. Choose from: {', '.join(known)}.")
+    for name in names:
+        check_choice("method", name, known)
+    return names
+
+
+def seeds(values: flags.FlagValues) -> range:
+    """The seeds that the flags ask for."""
+    return range(values.first_seed, values.first_seed + values.seeds)
+
+
+def _slurm(values: flags.FlagValues) -> rexjax.Slurm | None:
+    if values.slurm_jobs is None:
+        if values.slurm:
+            raise InputError("--slurm needs --slurm_jobs.")
+        return None
+    options = {}
+    for entry in values.slurm or ():
+        name, equals, value = entry.partition("=")
+        if not equals or not entry.isprintable():
+            raise InputError(f"--slurm takes NAME=VALUE on one line, got {entry!r}.")
+        options[name] = int(value) if value.isdecimal() else value
+    return rexjax.Slurm(values.slurm_jobs, options)
+
+
+def _join_hosts(values: flags.FlagValues) -> None:
+    given = [values.coordinator, values.num_hosts, values.host_id]
+    if given == [None] * 3 or jax.distributed.is_initialized():
+        return
+    if None in given or values.host_id >= values.num_hosts:
+        raise InputError("several hosts need --coordinator, --num_hosts, and a lower --host_id.")
+    if not values.coordinator.rpartition(":")[2].isdecimal():
+        raise InputError(f"--coordinator must be HOST:PORT, got {values.coordinator!r}.")
+    # Hosts exchange records through files and never arrays, so they need no collectives.
+    jax.config.update("jax_cpu_collectives_implementation", None)
+    jax.distributed.initialize(
+        values.coordinator,
+        values.num_hosts,
+        values.host_id,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=values.coordinator,
+    )
+
+
+def run(
+    values: flags.FlagValues, experiment: rexjax.Experiment, configs: Iterable[Config]
+) -> list[Record]:
+    """Sweeps `configs` wherever the flags say."""
+    for name in ("checkpoint_seconds", "time_limit"):
+        if math.isnan(values[name].value or 0):
+            raise InputError(f"--{name} must be a number.")
+    _join_hosts(values)
+    configs = list(configs)
+    log.info("%s: %d runs, in %s", experiment.name, len(configs), values.workdir)
+    records = rexjax.sweep(
+        experiment,
+        configs,
+        workdir=values.workdir,
+        memory_budget=values.memory_budget and values.memory_budget * 2**20,
+        checkpoint_seconds=values.checkpoint_seconds,
+        time_limit=values.time_limit,
+        slurm=_slurm(values),
+    )
+    if not records:
+        raise InputError("no run finished within --time_limit. Run the command again to go on.")
+    return records
+
+
+def show(
+    values: flags.FlagValues,
+    tables: Sequence[Table],
+    figure: Figure,
+    name: str,
+    data: Mapping[str, Any] | None = None,
+    **more: Table,
+) -> None:
+    """Prints the tables and saves the plot. JSON gets `data`, and a key for each of `more`."""
+    if values.format == "json":
+        extra = {key: table.rows for key, table in more.items()}
+        print(formats.to_json(tables, **extra, **(data or {})))
+    else:
+        print(formats.FORMATS[values.format]([*tables, *more.values()]))
+    path = Path(values.workdir) / f"{name}.png"
+    write_whole(path, plots.png(figure))
+    log.info("wrote %s", path)

@@ -1,0 +1,85 @@
+"""Risk Extrapolation and domain generalisation in JAX. The public API is `__all__`."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from rexjax import objectives, selection
+from rexjax.domains import Domains
+from rexjax.errors import InputError
+from rexjax.forward import Stateful, from_flax
+from rexjax.objectives import Objective, Outputs, RiskObjective
+from rexjax.penalties import (
+    erm,
+    irm_penalty,
+    irm_penalty_unbiased,
+    mm_rex,
+    risk_interpolation,
+    risk_variance,
+    v_rex,
+)
+from rexjax.risks import Risks, domain_risks
+from rexjax.runs.records import read_records
+from rexjax.runs.slurm import Slurm
+from rexjax.runs.sweep import sweep
+from rexjax.schedules import rescale, waterfall
+from rexjax.sweeps.experiment import Experiment, Stage
+from rexjax.sweeps.space import grid, log_uniform, random_search, uniform
+from rexjax.training import Trainer, TrainState, evaluate, predict, train, trainer
+from rexjax.transforms import restart_at
+
+if TYPE_CHECKING:
+    from rexjax.tables.fitting import FitResult, fit
+    from rexjax.tables.model import Model, load_model
+
+# These bring in Flax and Arrow, so they load on first use.
+_DEFERRED = {"fit": "fitting", "FitResult": "fitting", "Model": "model", "load_model": "model"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _DEFERRED:
+        raise AttributeError(f"module 'rexjax' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"rexjax.tables.{_DEFERRED[name]}"), name)
+
+
+__all__ = [
+    "Domains",
+    "Experiment",
+    "FitResult",
+    "InputError",
+    "Model",
+    "Objective",
+    "Outputs",
+    "RiskObjective",
+    "Risks",
+    "Slurm",
+    "Stage",
+    "Stateful",
+    "TrainState",
+    "Trainer",
+    "domain_risks",
+    "erm",
+    "evaluate",
+    "fit",
+    "from_flax",
+    "grid",
+    "irm_penalty",
+    "irm_penalty_unbiased",
+    "load_model",
+    "log_uniform",
+    "mm_rex",
+    "objectives",
+    "predict",
+    "random_search",
+    "read_records",
+    "rescale",
+    "restart_at",
+    "risk_interpolation",
+    "risk_variance",
+    "selection",
+    "sweep",
+    "train",
+    "trainer",
+    "uniform",
+    "v_rex",
+    "waterfall",
+]

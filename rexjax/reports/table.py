@@ -1,0 +1,64 @@
+"""A table of results, before it is given a format."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+Row = dict[str, Any]
+T = TypeVar("T")
+
+
+class Column(NamedTuple):
+    """A heading, and where a row keeps its value.
+
+    Attributes:
+      path: the keys that lead to the value. A number's standard error is at the same path with
+        "_se" added to the last key.
+      style: "text", "percent" (a share from 0 to 1), or "number".
+    """
+
+    heading: str
+    path: tuple[str, ...]
+    style: str = "text"
+
+    def read(self, row: Row) -> tuple[Any, float | None]:
+        """The value in `row` and its standard error; None for what is not there."""
+        for key in self.path[:-1]:
+            row = row.get(key, {})
+        return row.get(self.path[-1]), row.get(f"{self.path[-1]}_se")
+
+
+@dataclasses.dataclass
+class Table:
+    """`rows` are what JSON output holds; `columns` pick what the other formats show."""
+
+    title: str
+    columns: list[Column]
+    rows: list[Row]
+    notes: list[str] = dataclasses.field(default_factory=list)
+
+
+def mean_and_error(name: str, values: Iterable[float | None]) -> Row:
+    """`{name: mean, name_se: error}`, the error being DomainBed's: population deviation / √n."""
+    found = np.array([value for value in values if value is not None], float)
+    return {
+        name: float(found.mean()) if len(found) else None,
+        f"{name}_se": float(found.std() / np.sqrt(len(found))) if len(found) > 1 else None,
+    }
+
+
+def group_by(items: Iterable[T], key: Callable[[T], Any]) -> list[list[T]]:
+    """Groups in order of first appearance."""
+    groups = defaultdict(list)
+    for item in items:
+        groups[key(item)].append(item)
+    return list(groups.values())
+
+
+def varying(dicts: Sequence[Mapping[str, Any]]) -> list[str]:
+    """The keys whose value is not the same in every dict that has them."""
+    names = dict.fromkeys(name for item in dicts for name in item)
+    return [name for name in names if len({repr(d[name]) for d in dicts if name in d}) > 1]

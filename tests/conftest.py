@@ -1,0 +1,89 @@
+import gzip
+import json
+import os
+import struct
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from rexjax.experiments.cli import main
+
+from rexjax.data import mnist
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real data and reference values."""
+    folder = os.environ.get("REXJAX_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("REXJAX_TEST_DATA does not name a folder of reference data")
+    return Path(folder).resolve()
+
+
+class Result(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs the `rexjax` command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        status = main([str(argument) for argument in arguments])
+        return Result(status, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def refused(cli):
+    """Runs a command that must fail briefly, and returns its message."""
+
+    def run(*arguments):
+        result = cli(*arguments)
+        assert result.status == 2
+        assert result.out == ""
+        message = result.err.splitlines()[-1]
+        assert message.startswith("rexjax: error: ")
+        return message
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def few_digits():
+    images, labels = mnist.bundled_digits()
+    return mnist.Digits(images[:1200], labels[:1200])
+
+
+@pytest.fixture(scope="session")
+def write_idx():
+    def write(path, array, zipped=False):
+        raw = bytes([0, 0, 8, array.ndim]) + struct.pack(f">{array.ndim}I", *array.shape)
+        raw += array.tobytes()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(gzip.compress(raw) if zipped else raw)
+
+    return write
+
+
+@pytest.fixture(scope="session")
+def full_size(few_digits):
+    return np.repeat(np.repeat(few_digits.images, 2, axis=1), 2, axis=2)
+
+
+@pytest.fixture(scope="session")
+def idx_dir(tmp_path_factory, write_idx, few_digits, full_size):
+    folder = tmp_path_factory.mktemp("idx")
+    write_idx(folder / "train-images-idx3-ubyte", full_size)
+    write_idx(folder / "train-labels-idx1-ubyte", few_digits.labels)
+    return folder
