@@ -1,0 +1,131 @@
+"""usage: rexjax fit FILE --target=COLUMN --domain=COLUMN [flags]
+       rexjax fit FILE FILE... --target=COLUMN [flags]          one file per domain
+
+Will a model of this table hold up in a new domain, and does REx help? Reads CSV, TSV, Parquet and
+xlsx. Saves the chosen model for `rexjax predict`.
+"""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+from absl import flags
+from matplotlib.figure import Figure
+from rexjax.experiments import common, search, table_flags
+
+import rexjax
+from rexjax import methods, recipe
+from rexjax.errors import InputError
+from rexjax.reports import formats, plots
+from rexjax.runs.records import Record
+from rexjax.sweeps.space import Config
+from rexjax.tables import dataset, fitting
+from rexjax.tables.columns import Categories
+from rexjax.tables.fitting import FitResult
+
+ARGUMENTS = ("FILE...",)
+_PLOTTED_DOMAINS = 30
+
+
+def define_flags(values: flags.FlagValues) -> None:
+    flag = functools.partial(common.define, values)
+    flag("string", "target", None, "The column to predict.")
+    flag("string", "domain", None, "The column of domains, such as hospital, year or region.")
+    flag("list", "test_domains", None, "Hold these out together, instead of each domain in turn.")
+    flag("string", "output", None, "Where to save the model; by default in the work directory.")
+    flag("enum", "task", None, dataset.TASKS, "By default, decided by the target's values.")
+    flag("list", "models", ",".join(fitting.MODELS), "The kinds of model to try.")
+    flag("enum", "select", fitting.RULES[0], fitting.RULES, "The selection rule.")
+    flag("list", "drop", None, "Columns to leave out.")
+    flag("list", "categorical", None, "Columns to read as categories, whatever they hold.")
+    flag("list", "numeric", None, "Columns to read as numbers, even if they look like ids.")
+    table_flags.define_flags(values)
+    common.define_flags(values, "fit", methods=methods.NAMES, presets=(), seeds=1)
+    search.define_flags(values, fitting.HYPERPARAMETERS)
+
+
+def _plot(result: FitResult) -> Figure:
+    """The risk plot: each method's risk in each held-out domain, from ERM's easiest to hardest."""
+    erm = result.rows[0]["domains"]["test"]
+    names = sorted(erm, key=lambda name: erm[name]["risk"] or np.inf)[-_PLOTTED_DOMAINS:]
+    metrics = {"risk": ("mean squared error" if result.model.labels is None else "log loss", 1)}
+    metrics |= {} if result.model.labels is None else {"accuracy": ("accuracy (%)", 100)}
+    figure, axes = plots.panels(len(metrics), max(5, 0.25 * len(names)), 4.2)
+    for axis, (metric, (label, scale)) in zip(axes, metrics.items(), strict=True):
+        for index, row in enumerate(result.rows):
+            own, shift = row["domains"]["test"], 0.4 * ((index + 0.5) / len(result.rows) - 0.5)
+            points = [
+                (i + shift, own[n][metric], own[n][f"{metric}_se"]) for i, n in enumerate(names)
+            ]
+            plots.curves(axis, {row["method"]: points}, scale, markersize=5, linewidth=1)
+        labels = [plots.literal(name[:24]) for name in names]
+        axis.set_xticks(range(len(names)), labels, rotation=30, ha="right")
+        axis.set(xlabel="held-out domain", ylabel=label, xlim=(-0.5, len(names) - 0.5))
+    figure.suptitle(f"Verdict: {result.verdict}")
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False
+    )
+    return figure
+
+
+def _describe(data: dataset.Dataset) -> None:
+    kind = "regression" if data.labels is None else f"{len(data.labels)} classes"
+    common.log.info(
+        "%d rows, %d domains; target %r: %s", len(data.y), len(data.domains), data.target, kind
+    )
+    for label, is_text in (("numeric", False), ("categorical", True)):
+        if names := [n for n, f in data.features.items() if isinstance(f, Categories) == is_text]:
+            common.log.info("%d %s: %s", len(names), label, formats.words(", ".join(names)))
+
+
+def main(values: flags.FlagValues, *files: str) -> None:
+    if not values.target:
+        raise InputError("--target is needed: the column to predict.")
+    output = Path(values.output or Path(values.workdir) / "model.safetensors")
+    if output.is_dir() or output.resolve() in {Path(file).resolve() for file in files}:
+        raise InputError(f"--output={output} is a folder or an input file; name a new file.")
+    space = fitting.SPACE | search.flag_space(values, fitting.HYPERPARAMETERS)
+    configs = fitting.candidate_configs(
+        common.chosen_methods(values, methods.NAMES, ["vrex"]),
+        values.models,
+        lambda base: search.expand(values, base, space, recipe.relevant),
+    )
+    lists = {name: values[name].value or () for name in ("drop", "categorical", "numeric")}
+    options = table_flags.read_options(values)
+    data = dataset.load(
+        list(files), values.target, values.domain, task=values.task, options=options, **lists
+    )
+    _describe(data)
+    shown = len(data.notes)
+    for note in data.notes:
+        common.log.warning("note: %s", note)
+    for warning in data.warnings:
+        common.log.warning("warning: %s", warning.message)
+
+    def run(experiment: rexjax.Experiment, runs: list[Config]) -> list[Record]:
+        records = common.run(values, experiment, runs)
+        if len(records) < len(runs):
+            raise InputError("--time_limit ran out. Run the same command again to go on.")
+        return records
+
+    result = fitting.fit_dataset(
+        data,
+        configs,
+        run,
+        test_domains=values.test_domains,
+        rule=values.select,
+        seeds=common.seeds(values),
+        missing=options.missing,
+    )
+    for note in result.notes[shown:]:
+        common.log.warning("note: %s", note)
+    result.model.save(output)
+    common.log.info("wrote %s", output)
+    table, by_domain = result.tables()
+    extra = {
+        "verdict": result.verdict,
+        "warnings": [warning._asdict() for warning in result.warnings],
+        "data_notes": result.notes,
+        "model": str(output),
+    }
+    common.show(values, [table], _plot(result), "risks", data=extra, domains=by_domain)

@@ -1,0 +1,20 @@
+"""The flags that say how to read a table."""
+
+import functools
+
+from absl import flags
+from rexjax.experiments import common
+
+from rexjax.tables.sources import ReadOptions
+
+
+def define_flags(values: flags.FlagValues) -> None:
+    flag = functools.partial(common.define, values)
+    flag("string", "encoding", None, "A text file's encoding, if it is misread.")
+    flag("enum", "decimal", None, [".", ","], "The decimal mark, if a file is ambiguous.")
+    flag("string", "sheet", None, "The sheet of a workbook.")
+    flag("list", "missing", None, "Further spellings of a missing value, such as -999.")
+
+
+def read_options(values: flags.FlagValues) -> ReadOptions:
+    return ReadOptions(values.encoding, values.decimal, values.sheet, tuple(values.missing or ()))

@@ -1,0 +1,1 @@
+"""Users' own tables: reading, checking, fitting and saved models."""

@@ -1,0 +1,156 @@
+"""A fitted model with its preprocessing, and its file: safetensors with a JSON header."""
+
+import dataclasses
+import json
+import logging
+import os
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import safetensors
+import safetensors.numpy
+
+from rexjax import training
+from rexjax.errors import InputError
+from rexjax.models.mlp import mlp
+from rexjax.runs.files import write_whole
+from rexjax.sweeps.experiment import digest, fingerprint
+from rexjax.tables import columns, sources
+from rexjax.tables.dataset import Feature
+from rexjax.tables.preprocess import Preprocessor, project
+
+FORMAT = "rexjax.model"
+VERSION = 1
+_log = logging.getLogger("rexjax")
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """A model of a table, from `rexjax.fit` or `rexjax.load_model`.
+
+    Attributes:
+      target: the name of the column that it predicts.
+      labels: the classes, in the order of `predict_proba`; None for regression.
+      target_scale: the mean and scale that a regression's outputs are put back on.
+      layers: each layer's `(kernel, bias)`.
+      about: how it was trained and chosen.
+    """
+
+    target: str
+    labels: list[Any] | None
+    target_scale: tuple[float, float]
+    preprocessor: Preprocessor
+    activation: str
+    layers: list[tuple[np.ndarray, np.ndarray]] = dataclasses.field(repr=False)
+    about: dict[str, Any]
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that it needs."""
+        return [*self.preprocessor.numeric, *self.preprocessor.categorical]
+
+    def outputs(self, features: Mapping[str, Feature], rows: np.ndarray) -> np.ndarray:
+        """Class probabilities `[row, class]`, or predicted values `[row]`, for typed features."""
+        first, last = self.layers[0][0], self.layers[-1][0]
+        shape = {
+            "width": first.shape[1],
+            "depth": len(self.layers) - 1,
+            "activation": self.activation,
+        }
+        apply = mlp(shape, len(first), last.shape[1], project)[1]
+        params = {"layers": {i: {"kernel": k, "bias": b} for i, (k, b) in enumerate(self.layers)}}
+        logits = training.predict(apply, params, self.preprocessor.transform(features, rows))
+        if self.labels is None:
+            return np.asarray(logits[:, 0], float) * self.target_scale[1] + self.target_scale[0]
+        return np.asarray(jax.nn.softmax(logits))
+
+    def _run(
+        self,
+        data: Any,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        sheet: str | None = None,
+        missing: Collection[str] = (),
+    ) -> np.ndarray:
+        notes: list[str] = []
+        options = sources.ReadOptions(
+            encoding, decimal, sheet, (*missing, *self.about.get("missing", ()))
+        )
+        table = sources.read(data, options, self.columns, notes)
+        if len(absent := [name for name in self.columns if table.find(name) is None]) > 1:
+            raise InputError(f"{table.name} lacks the columns {', '.join(map(repr, absent))}.")
+        own = {name: table.require(name) for name in self.columns}
+        parser = columns.Parser(table, options, (own[n] for n in self.preprocessor.numeric), notes)
+        features: dict[str, Feature] = {
+            n: parser.numbers(own[n]) for n in self.preprocessor.numeric
+        }
+        for name, seen in self.preprocessor.categorical.items():
+            found = columns.categories(
+                [parser.spellings(own[name])], (*columns.MISSING, *options.missing)
+            )
+            features[name] = found
+            if new := sorted(set(found.keys) - set(seen)):
+                notes.append(
+                    f"{len(new)} unseen categories in {name!r}, such as {new[0]!r}, have no effect."
+                )
+        for note in notes:
+            _log.warning("note: %s", note)
+        return self.outputs(features, np.arange(len(table.lines)))
+
+    def predict(self, data: Any, **read_options: Any) -> np.ndarray:
+        """One label or value for each row of a file, data frame, dict of columns or array.
+
+        Columns go by name. `read_options` are `fit`'s encoding, decimal, sheet and missing.
+        """
+        outputs = self._run(data, **read_options)
+        return outputs if self.labels is None else np.array(self.labels)[outputs.argmax(axis=1)]
+
+    def predict_proba(self, data: Any, **read_options: Any) -> np.ndarray:
+        """Each row's probability of each of `labels`."""
+        if self.labels is None:
+            raise InputError("a regression model has no class probabilities.")
+        return self._run(data, **read_options)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes one file, whole or not at all."""
+        tensors = {
+            f"layers.{index}.{name}": np.ascontiguousarray(array)
+            for index, layer in enumerate(self.layers)
+            for name, array in zip(("kernel", "bias"), layer, strict=True)
+        }
+        fields = {
+            name: value for name, value in dataclasses.asdict(self).items() if name != "layers"
+        }
+        header = {"format": FORMAT, "version": str(VERSION), "model": json.dumps(fields)}
+        header["checksum"] = digest(header["model"], fingerprint(tensors))
+        write_whole(Path(path), safetensors.numpy.save(tensors, header))
+
+
+def load_model(path: str | os.PathLike[str]) -> Model:
+    """Opens a model saved by `rexjax fit` or `Model.save`. It runs no code from the file."""
+    if not Path(path).is_file():
+        raise InputError(f"there is no model file at {path}.")
+    try:
+        with safetensors.safe_open(path, "np") as file:
+            header = file.metadata() or {}
+            if header.get("format") != FORMAT:
+                raise InputError(f"{path} is not a rexjax model.")
+            if header.get("version") != str(VERSION):
+                raise InputError(
+                    f"{path}: model version {header.get('version')} is not supported; this rexjax "
+                    f"reads version {VERSION}. Upgrade rexjax."
+                )
+            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+    except safetensors.SafetensorError as error:
+        raise InputError(f"{path} is damaged, or not a rexjax model: {error}.") from None
+    if header.get("checksum") != digest(header.get("model"), fingerprint(tensors)):
+        raise InputError(f"{path} is damaged: its checksum does not match.")
+    fields = json.loads(header["model"])
+    fields["preprocessor"] = Preprocessor(**fields["preprocessor"])
+    fields["target_scale"] = tuple(fields["target_scale"])
+    count = len(tensors) // 2
+    layers = [(tensors[f"layers.{i}.kernel"], tensors[f"layers.{i}.bias"]) for i in range(count)]
+    return Model(**fields, layers=layers)
