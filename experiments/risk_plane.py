@@ -1,0 +1,108 @@
+"""usage: rexjax risk_plane [flags]
+
+The paper's risk plane: risk and accuracy on unseen digits at every colour flip, as the penalty
+grows. `--penalty_weight` lists the weights.
+"""
+
+from absl import flags
+from matplotlib.figure import Figure
+from rexjax.experiments import cmnist_presets, cmnist_task, common, search
+
+import rexjax
+from rexjax import methods, recipe
+from rexjax.reports import plots
+from rexjax.reports.candidates import key_of
+from rexjax.reports.table import Column, Row, Table, group_by, mean_and_error, varying
+from rexjax.runs.records import Record
+
+FLIPS = [index / 10 for index in range(11)]
+_WEIGHTS = [0.0, 1e1, 1e2, 1e3, 1e4]
+# The paper's figure uses the defaults of the authors' script.
+_RECIPES = {"fast": "fast", "paper": "authors"}
+
+
+def define_flags(values: flags.FlagValues) -> None:
+    common.define_flags(
+        values, "risk_plane", methods=methods.NAMES, presets=list(_RECIPES), seeds=1
+    )
+    cmnist_task.define_flags(values)
+    search.define_flags(values, cmnist_task.HYPERPARAMETERS)
+
+
+def _row(runs: list[Record], names: list[str]) -> Row:
+    config, good = runs[0]["config"], [run["metrics"] for run in runs if run["status"] == "ok"]
+
+    def points(split: str, flips: list[float]) -> list[Row]:
+        return [
+            {"flip": flip}
+            | mean_and_error("risk", (m[split]["risk"][index] for m in good))
+            | mean_and_error("accuracy", (m[split]["accuracy"][index] for m in good))
+            for index, flip in enumerate(flips)
+        ]
+
+    def mean(split: str) -> list[float]:
+        return [sum(m[split]["accuracy"]) / len(m[split]["accuracy"]) for m in good]
+
+    return {
+        "method": config["method"],
+        "hyperparameters": {name: config.get(name) for name in names},
+        "selection": "fixed",
+        "tuned_on_test": runs[0]["tuned_on_test"],
+        **mean_and_error("train_accuracy", mean("train")),
+        **mean_and_error("test_accuracy", mean("test")),
+        **mean_and_error("worst_accuracy", (min(m["probe"]["accuracy"][1::8]) for m in good)),
+        **mean_and_error(
+            "risk_slope", (m["probe"]["risk"][-1] - m["probe"]["risk"][0] for m in good)
+        ),
+        "seeds": len(good),
+        "diverged": len(runs) - len(good),
+        "train": points("train", config["train_flips"]),
+        "plane": points("probe", FLIPS),
+    }
+
+
+def _plot(rows: list[Row]) -> Figure:
+    figure, axes = plots.panels(2, 4.6, 4)
+    for axis, name, scale in zip(axes, ("accuracy", "risk"), (100, 1), strict=True):
+        for index, row in enumerate(rows):
+            colour = plots.COLOURS[index % len(plots.COLOURS)]
+            parts = [f"{k} {plots.literal(v)}" for k, v in row["hyperparameters"].items()]
+            line, dots = (
+                [(p["flip"], p[name], p[f"{name}_se"]) for p in row[key]]
+                for key in ("plane", "train")
+            )
+            label = ", ".join([row["method"], *parts])
+            plots.curves(axis, {label: line}, scale, color=colour, marker="")
+            plots.curves(axis, {"": dots}, scale, color=colour, linestyle="", markersize=6)
+        axis.set(xlabel="colour flip", ylabel=name + " (%)" * (scale == 100))
+    figure.suptitle("Lines: unseen digits. Dots: the training domains.", fontsize="medium")
+    handles = axes[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def main(values: flags.FlagValues) -> None:
+    space = {"penalty_weight": _WEIGHTS} | search.flag_space(values, cmnist_task.HYPERPARAMETERS)
+    setting = cmnist_task.setting(values) | {"probe_flips": FLIPS}
+    configs = [
+        config
+        for name in common.chosen_methods(values, methods.NAMES, ["vrex"])
+        for config in search.expand(
+            values,
+            cmnist_presets.config(_RECIPES[values.preset], name) | setting,
+            space,
+            recipe.relevant,
+        )
+    ]
+    configs = search.with_holdout(configs)
+    experiment = cmnist_task.experiment(cmnist_task.digits(values), "risk_plane")
+    records = common.run(values, experiment, rexjax.grid(configs, seed=common.seeds(values)))
+    names = [name for name in varying(configs) if name != "method"]
+    groups = group_by(records, lambda record: key_of(record["config"] | {"seed": None}))
+    rows = [_row(runs, names) for runs in groups]
+    columns = [Column("method", ("method",))]
+    columns += [Column(name, ("hyperparameters", name)) for name in names]
+    columns += [Column(n, (f"{n}_accuracy",), "percent") for n in ("train", "test", "worst")]
+    columns += [Column("risk slope", ("risk_slope",), "number"), *common.STATUS_COLUMNS]
+    note = "Accuracy in percent. The slope is the risk at flip 1 minus that at flip 0."
+    common.show(values, [Table("risk_plane", columns, rows, [note])], _plot(rows), "risk_plane")
