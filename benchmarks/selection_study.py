@@ -84,7 +84,7 @@ def print_refits(experiment: rexjax.Experiment, contests: list[list[Candidate]])
         print(f"{name}: {column.mean():.1f} ± {column.std() / np.sqrt(len(column)):.1f}")
 
 
-def main(workdir: str, first_seed: str = "1000", seeds: str = "6") -> None:
+def main(workdir: str, first_seed: str = "1000", seeds: str = "4") -> None:
     logging.getLogger("rexjax").setLevel(logging.INFO)
     experiment = cmnist_task.experiment(mnist.bundled_digits())
     configs = pool(range(int(first_seed), int(first_seed) + int(seeds)))

@@ -14,21 +14,22 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-# The causal column, at unit noise around ±0.6745, is right 75% of the time: the invariant optimum.
-_MARGIN = 0.6745
+_REVERSING = (0.1, 0.2, 0.9)
 
 
 def table(
-    rows: int, flips: tuple[float, ...], seed: int, columns: int = 8
+    rows: int, flips: tuple[float, ...], seed: int, columns: int = 8, smooth: bool = False
 ) -> dict[str, np.ndarray]:
-    """`spurious` follows the label, except with its domain's flip. Further columns are noise."""
+    """`causal` gives the label 75% of the time, the invariant optimum; `spurious` does so except
+    with its domain's flip. The rest is noise. `smooth` makes `causal` Gaussian, not near ±1."""
     rng = np.random.default_rng(seed)
     domain, sign = np.arange(rows) % len(flips), rng.choice([-1, 1], rows)
     spurious = sign * np.where(rng.random(rows) < np.array(flips)[domain], -1, 1)
+    causal = sign * np.where(rng.random(rows) < 0.25, -1, 1) + 0.1 * rng.standard_normal(rows)
     data = {
         "site": np.array([f"site{index}" for index in range(len(flips))])[domain],
         "label": np.where(sign > 0, "yes", "no"),
-        "causal": _MARGIN * sign + rng.standard_normal(rows),
+        "causal": 0.6745 * sign + rng.standard_normal(rows) if smooth else causal,
         "spurious": spurious + 0.1 * rng.standard_normal(rows),
         "kind": rng.choice(list("abcdefgh"), rows),
     }
@@ -53,16 +54,18 @@ def fit(data: dict[str, np.ndarray], folder: Path) -> tuple[dict, float, float]:
 
 
 def main(what: str, folder: str) -> None:
-    reversing = (0.1, 0.2, 0.9)
+    cases: dict[str, tuple]
     if what == "scale":
-        cases = [(f"{rows} rows", rows, reversing, 0, 50) for rows in (100_000, 1_000_000)]
+        cases = {f"{rows} rows": (rows, _REVERSING, 1, 50) for rows in (100_000, 1_000_000)}
     else:
-        kinds = (("reversing", reversing), ("no shift", (0.15, 0.15, 0.15)))
-        cases = [
-            (f"{name}, seed {s}", 15_000, flips, s, 8) for name, flips in kinds for s in (1, 2)
-        ]
-    for index, (name, *arguments) in enumerate(cases):
-        result, seconds, memory = fit(table(*arguments), Path(folder) / f"{what}{index}")  # type: ignore[arg-type]
+        cases = {
+            "reversing": (15_000, _REVERSING, 1),
+            "no shift": (15_000, (0.15, 0.15, 0.15), 1),
+            "smooth": (15_000, _REVERSING, 1, 8, True),
+            "smooth, ten times the rows": (150_000, _REVERSING, 1, 8, True),
+        }
+    for index, (name, arguments) in enumerate(cases.items()):
+        result, seconds, memory = fit(table(*arguments), Path(folder) / f"{what}{index}")
         scores = ", ".join(f"{r['method']} {r['worst_accuracy']:.1%}" for r in result["rows"])
         print(
             f"{name}: worst domain {scores}; {result['verdict']}; {seconds:.0f} s, {memory:.2f} GB",

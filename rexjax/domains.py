@@ -10,6 +10,9 @@ import numpy as np
 
 from rexjax.errors import InputError
 
+# Up to this many domains, a mask for each compiles faster than a scatter, and rounds less.
+_FEW = 16
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +66,15 @@ class Domains:
     def domain_ids(self) -> jax.Array:
         """Each row's domain, or -1 for padding."""
         ends, rows = jnp.cumsum(jnp.asarray(self.sizes)), jnp.arange(len(self.y))
-        return jnp.where(rows < ends[-1], jnp.searchsorted(ends, rows, side="right"), -1)
+        method = "compare_all" if self.num_domains <= _FEW else "scan"
+        return jnp.where(rows < ends[-1], jnp.searchsorted(ends, rows, "right", method=method), -1)
+
+    def totals(self, values: jax.Array) -> jax.Array:
+        """Sums one value per row within each domain."""
+        if self.num_domains > _FEW:
+            return jax.ops.segment_sum(values, self.domain_ids, self.num_domains)
+        own = self.domain_ids[None, :] == jnp.arange(self.num_domains)[:, None]
+        return jnp.sum(jnp.where(own, values[None, :], 0), axis=1)
 
     def take(self, positions: jax.Array, domain: jax.Array | None = None) -> tuple[Any, jax.Array]:
         """Returns `(x, y)` at `[domain, row]` positions within the domains, or `[row]` in one.

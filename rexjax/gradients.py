@@ -45,15 +45,17 @@ class Problem:
     objective_state: Any
     step: jax.Array
     key: jax.Array
+    rows_key: jax.Array
 
     def minibatch(self, batch_size: int) -> Gradient:
         """Draws `batch_size` rows from each domain, with replacement."""
-        rows_key, model_key = jax.random.split(self.key)
         sizes = jnp.asarray(self.data.sizes)[:, None]
-        positions = jax.random.randint(rows_key, (len(sizes), batch_size), 0, sizes)
+        # A third of `randint`'s hashing, for a bias of at most `size / 2**32`.
+        draws = jax.random.bits(self.rows_key, (len(sizes), batch_size), jnp.uint32)
+        positions = (draws % jnp.maximum(sizes, 1).astype(jnp.uint32)).astype(jnp.int32)
         mask = jnp.broadcast_to(sizes > 0, positions.shape)
         return self._through(
-            lambda p: self._outputs(p, self.model_state, positions, model_key), mask
+            lambda p: self._outputs(p, self.model_state, positions, self.key), mask
         )
 
     def full_batch(self, chunk_size: int) -> Gradient:
@@ -73,7 +75,7 @@ class Problem:
     ) -> tuple[Any, Outputs]:
         """Runs the domains as one batch, so that batch statistics mix them, as in DomainBed."""
         x, y = self.data.take(positions)
-        x, flat_y = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), (x, y))
+        x, flat_y = jax.tree.map(lambda a: a.reshape(positions.size, *a.shape[2:]), (x, y))
         logits, features, model_state = forward(self.apply, params, model_state, x, key, True)
         losses, logits, features = jax.tree.map(
             lambda a: a.reshape(*positions.shape, *a.shape[1:]),

@@ -14,7 +14,7 @@ from rexjax.forward import Apply, forward
 from rexjax.gradients import Problem, chunking
 from rexjax.losses import LossLike, correct, loss_function
 from rexjax.objectives import Metrics, Objective
-from rexjax.risks import domain_risks, widen
+from rexjax.risks import widen
 
 CHUNK_SIZE = 1024
 
@@ -101,7 +101,8 @@ def trainer(
             model_state=state.model_state,
             objective_state=state.objective_state,
             step=state.step,
-            key=jax.random.fold_in(state.key, state.step),
+            key=jax.random.fold_in(state.key, 2 * state.step),
+            rows_key=jax.random.fold_in(state.key, 2 * state.step + 1),
         )
         found = problem.minibatch(batch_size) if batch_size else problem.full_batch(chunk_size)
         updates, opt_state = optimizer.update(found.grads, state.opt_state, state.params)
@@ -168,22 +169,14 @@ def predict(
 
 def score(logits: jax.Array, data: Domains, loss: LossLike) -> Metrics:
     """`evaluate`'s metrics, from the logits of every row of `data`."""
-    labels, domains = jnp.asarray(data.y), data.num_domains
-    ids = data.domain_ids
-
-    def mean(values: jax.Array) -> jax.Array:
-        # A second, centred pass removes the rounding error of a long float32 sum.
-        rough = domain_risks(values, ids, domains).values
-        fine = domain_risks(widen(values) - rough[ids], ids, domains)
-        return jnp.where(fine.present, rough + fine.values, jnp.nan)
-
-    losses = loss_function(loss)(logits, labels)
-    risk, count = mean(losses), jnp.asarray(data.sizes)
-    error = jnp.sqrt(mean(jnp.square(losses - risk[ids])) / jnp.maximum(count - 1, 1))
+    labels, count = jnp.asarray(data.y), jnp.asarray(data.sizes)
+    losses = widen(loss_function(loss)(logits, labels))
+    risk = data.totals(losses) / count
+    deviations = data.totals(jnp.square(losses - risk[data.domain_ids]))
+    error = jnp.sqrt(deviations / count / jnp.maximum(count - 1, 1))
     metrics = {"risk": risk, "risk_se": error, "count": count}
-    hits = correct(loss, logits, labels)
-    if hits is not None:
-        metrics["accuracy"] = jax.ops.segment_sum(hits.astype(jnp.int32), ids, domains) / count
+    if (hits := correct(loss, logits, labels)) is not None:
+        metrics["accuracy"] = data.totals(hits.astype(jnp.int32)) / count
     return metrics
 
 

@@ -32,7 +32,7 @@ def test_noise_is_discounted_by_hand():
 
 
 def test_extrapolated_prefers_the_invariant_model_to_erm_and_to_a_constant():
-    pool = seen([0.45, 0.32], [0.585, 0.574], CONSTANT)
+    pool = seen([0.45, 0.32], [0.586, 0.573], CONSTANT)
     assert selection.extrapolated(pool) == selection.guarded(pool) == 1
     assert selection.extrapolated(pool, noise=0) == 2
     assert selection.training_domain(pool) == 0

@@ -108,11 +108,14 @@ def test_each_loss_learns(loss, target, shape, batch_size):
         assert metrics["accuracy"][::2].min() > 0.95
 
 
-def test_evaluate_by_hand():
-    data = rexjax.Domains.of([(np.array([1.0, 3.0]), np.zeros(2)), (np.full(3, 2.0), np.zeros(3))])
-    metrics = rexjax.evaluate(lambda p, x: x, None, data, loss="regression")
-    np.testing.assert_allclose(metrics["risk"], [5, 4])
-    np.testing.assert_allclose(metrics["risk_se"], [4, 0])
+@pytest.mark.parametrize("copies", [1, 10])
+def test_evaluate_by_hand(copies):
+    two = [(np.array([1.0, 3.0]), np.zeros(2)), (np.full(3, 2.0), np.zeros(3))]
+    metrics = rexjax.evaluate(
+        lambda p, x: x, None, rexjax.Domains.of(two * copies), loss="regression"
+    )
+    np.testing.assert_allclose(metrics["risk"], [5, 4] * copies)
+    np.testing.assert_allclose(metrics["risk_se"], [4, 0] * copies)
 
 
 class Network(nnx.Module):

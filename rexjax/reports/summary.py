@@ -133,7 +133,7 @@ def summarise(
         rows: list[Row] = []
         for problem in group_by(experiment, lambda c: key_of(c.setting)):
             refits = [c for c in problem if c.refit]
-            judged = [c for c in problem if c.evidence and rules]
+            judged = [c for c in problem if not c.refit and c.evidence and rules]
             rows += _fixed_rows([c for c in problem if not (c.refit or (c.evidence and rules))])
             methods = group_by(judged, lambda c: c.method)
             fields = [(group[0].method, group) for group in methods]

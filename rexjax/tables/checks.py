@@ -9,6 +9,8 @@ import numpy as np
 from rexjax.tables.columns import Categories
 
 TINY_DOMAIN = 100
+# A smaller domain is only tested on, and does not count as the worst.
+LEAST_ROWS = 10
 _LEAK_SHARE = 0.95
 _LEAK_ROWS = 50_000
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|key|index|no|nr)$|^column \d+$|^unnamed)|[a-z](Id|ID)$")
@@ -92,4 +94,6 @@ def tiny_domains(names: Sequence[str], sizes: np.ndarray) -> list[Finding]:
         f"{', ...' * (len(tiny) > 10)}. Their risks are mostly noise, which REx will try to "
         "equalise. Consider merging them."
     )
+    if sizes.min() < LEAST_ROWS:
+        message += f" Those under {LEAST_ROWS} rows are not trained on, nor counted as the worst."
     return [Finding("tiny_domain", message)] if tiny else []

@@ -147,7 +147,10 @@ def _target(
             notes.append(f"{name!r} has {len(distinct)} whole values, read as classes; see --task.")
     found = reader.categories(name, columns.MISSING if numeric else columns.MISSING_LABELS)
     limits.check("classes", len(found.keys), f"the target {name!r}", "Is it the right column?")
-    return np.where(found.codes < 0, np.nan, found.codes), _typed_labels(found.labels)
+    first = reader.tables[0]
+    as_text = first.typed and pa.types.is_string(first.columns[first.require(name)].type)
+    labels = found.labels if as_text else _typed_labels(found.labels)
+    return np.where(found.codes < 0, np.nan, found.codes), labels
 
 
 def _unshared(
@@ -243,6 +246,8 @@ def load(
             limits.check(
                 "categories", len(feature.keys), f"column {name!r}", "Leave it out with --drop."
             )
+        elif np.isnan(feature).all():
+            notes.append(f"column {name!r} has no values.")
         warnings += checks.leak(
             name, feature, y, labels is not None, "If it is not known when you predict, --drop it."
         )

@@ -239,16 +239,12 @@ def fit_dataset(
 ) -> FitResult:
     """`fit`, once the table is read and the candidates are listed. `run` sweeps configs."""
     check_choice("selection rule", rule, RULES)
+    if not seeds:
+        raise InputError("at least one seed is needed.")
     rounds, withheld = _test_sets(data, test_domains)
     tests = rounds if withheld else [*rounds, withheld]
     task = TableTask(data, tests)
     seen = np.bincount(data.domain)[task.training_domains(withheld)]
-    if seen.min() < 2 * PARTS:
-        name = data.domains[task.training_domains(withheld)[int(seen.argmin())]]
-        raise InputError(
-            f"domain {name!r} is too tiny to train on: it has {seen.min()} rows, and {2 * PARTS} "
-            "are needed. Merge it with another, or make it a test domain."
-        )
     folds = PARTS if seen.sum() < _CROSS_VALIDATE else 1
     # Large batches after the onset, on which the domains' risks can be told apart.
     sizes = {

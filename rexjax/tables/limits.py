@@ -8,7 +8,7 @@ LIMITS = {
     "columns": 10_000,
     "domains": 1_000,
     "classes": 1_000,
-    "categories": 20_000,
+    "categories": 100_000,
 }
 
 

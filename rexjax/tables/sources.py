@@ -56,12 +56,14 @@ class RawTable:
       columns: Arrow arrays of strings, booleans or numbers.
       lines: each row's line in the file, or its position from 1.
       delimiter: that of a text file.
+      typed: whether the source had types, so that text in it is meant as text.
     """
 
     name: str
     columns: dict[str, pa.ChunkedArray]
     lines: np.ndarray
     delimiter: str | None = None
+    typed: bool = False
 
     def find(self, name: str) -> str | None:
         """The column called `name`, or else the one that differs only in case and spaces."""
@@ -224,7 +226,9 @@ def from_columns(name: str, columns: Iterable[tuple[Any, Any]]) -> RawTable:
         raise InputError(f"{name} has no rows.")
     limits.check("cells", lengths[0] * len(arrays), name)
     names = _names([column for column, _ in pairs], name)
-    return RawTable(name, dict(zip(names, arrays, strict=True)), np.arange(1, lengths[0] + 1))
+    return RawTable(
+        name, dict(zip(names, arrays, strict=True)), np.arange(1, lengths[0] + 1), typed=True
+    )
 
 
 def _from_parquet(path: Path) -> RawTable:

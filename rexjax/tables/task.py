@@ -14,10 +14,12 @@ import numpy as np
 
 from rexjax import recipe, training
 from rexjax.domains import Domains
+from rexjax.errors import InputError
 from rexjax.models.mlp import mlp
 from rexjax.risks import Risks, domain_risks
 from rexjax.sweeps.experiment import Experiment, digest, fingerprint
 from rexjax.sweeps.space import Config
+from rexjax.tables.checks import LEAST_ROWS
 from rexjax.tables.columns import Categories
 from rexjax.tables.dataset import Dataset
 from rexjax.tables.preprocess import Preprocessor, project
@@ -52,8 +54,14 @@ class TableTask:
         self._dense, self._vocabulary = widest.dense_width, widest.vocabulary
 
     def training_domains(self, test: Sequence[int]) -> list[int]:
-        """The domains that remain."""
-        return [domain for domain in range(len(self._rows)) if domain not in test]
+        """The domains that remain, and are large enough to cross-validate."""
+        large = (d for d, rows in enumerate(self._rows) if len(rows) >= LEAST_ROWS)
+        if not (remaining := [domain for domain in large if domain not in test]):
+            raise InputError(
+                f"too few rows: a domain needs {LEAST_ROWS} to be trained on, and none is left "
+                "once the test domain is held out. Is the domain column the right one?"
+            )
+        return remaining
 
     def _parts(self, settings: Config) -> dict[str, list[np.ndarray]]:
         parts: dict[str, list[np.ndarray]] = {"train": [], "held_out": []}

@@ -58,7 +58,7 @@ def _encoding(path: Path, notes: list[str]) -> str:
     if len(re.findall(r"[^\0-\x7f\ufffd]", lenient)) > lenient.count("\ufffd"):
         at = lenient.index("\ufffd")
         raise InputError(
-            f"{path} is UTF-8 except for stray bytes, as in {lenient[max(at - 20, 0) : at + 20]!r}. "
+            f"{path} is UTF-8 but for stray bytes, as in {lenient[max(at - 20, 0) : at + 20]!r}. "
             "Correct them, or pass --encoding."
         )
     # Western text has few accented letters in a row; other scripts have little else.

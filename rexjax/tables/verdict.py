@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from rexjax.reports.table import Column, Row, Table
+from rexjax.tables.checks import LEAST_ROWS
 
 CHOSEN = "chosen"
 
@@ -39,7 +40,9 @@ def result_row(method: str, rule: str, outcomes: Sequence[dict[str, Any]], metri
             runs.setdefault(name, []).append(scores)
     domains = {name: _estimate(each, metric) for name, each in runs.items()}
     values = np.array([[d[metric], d[f"{metric}_se"]] for d in domains.values()], float)
-    worst = list(domains)[int(np.argmin(values[:, 0] * (1 if metric == "accuracy" else -1)))]
+    sizeable = [name for name in domains if domains[name]["rows"] >= LEAST_ROWS] or list(domains)
+    scored = np.array([domains[name][metric] for name in sizeable], float)
+    worst = sizeable[int(np.argmin(scored if metric == "accuracy" else -scored))]
     known = bool(np.isfinite(values).all())
     return {
         "method": method,

@@ -70,8 +70,10 @@ def refuse(event, arguments):
         raise RuntimeError(event)
 
 sys.addaudithook(refuse)
+import io
 from pathlib import Path
 import numpy as np
+from PIL import Image
 import tensorflow_datasets as tfds
 from rexjax.data import mnist
 from rexjax.data.tfds import tfds_digits
@@ -86,14 +88,16 @@ class Digits(tfds.core.GeneratorBasedBuilder):
     def _info(self):
         image, label = tfds.features.Image(shape=(28, 28, 1)), tfds.features.Scalar(np.int64)
         features = tfds.features.FeaturesDict({"image": image, "label": label})
-        return self.dataset_info_from_configs(features=features, disable_shuffling=True)
+        return tfds.core.DatasetInfo(builder=self, features=features, disable_shuffling=True)
 
     def _split_generators(self, manager):
         return {"train": self._generate_examples()}
 
     def _generate_examples(self):
         for index, (image, label) in enumerate(zip(images, labels)):
-            yield index, {"image": image[..., None], "label": int(label)}
+            png = io.BytesIO()  # TFDS itself needs TensorFlow to encode an array.
+            Image.fromarray(image).save(png, "png")
+            yield index, {"image": io.BytesIO(png.getvalue()), "label": int(label)}
 
 config = tfds.download.DownloadConfig(try_download_gcs=False)
 Digits(data_dir=root, file_format="array_record").download_and_prepare(download_config=config)

@@ -76,11 +76,13 @@ def test_regression_on_arrays_warns_when_the_noise_differs():
     assert np.abs(result.model.predict(x) - truth).mean() < 1.5
 
 
-def test_a_constant_predictor_is_flagged_and_labels_keep_their_type():
+def test_a_constant_predictor_and_a_tiny_domain_are_flagged():
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(3000, 2)), rng.choice([3, 7, 11], 3000, p=[0.1, 0.8, 0.1])
-    result = rexjax.fit(x, y, np.arange(3000) % 3, methods=[], models="linear", test_domains=[0])
-    assert [warning.kind for warning in result.warnings] == ["constant_predictor"]
+    domain = np.minimum(np.arange(3000) // 999, 3)
+    result = rexjax.fit(x, y, domain, methods=[], models="linear", test_domains=[0])
+    assert [warning.kind for warning in result.warnings] == ["tiny_domain", "constant_predictor"]
+    assert result.model.about["domains"] == ["1", "2"]
     assert result.model.predict(x[:2]).tolist() == [7, 7]
 
 

@@ -171,3 +171,9 @@ def test_preprocessing_learns_from_its_rows_alone():
     dense, ids = Preprocessor.fit(features, np.arange(3)).transform(features, np.arange(4))
     np.testing.assert_allclose(dense, [[-1, 0], [1, 0], [0, 1], [10 + np.log(1e9), 0]], rtol=1e-6)
     assert ids.tolist() == [[1], [0], [1], [-1]]
+
+
+@pytest.mark.parametrize("labels", [[0, 1], ["0", "1"], [False, True], ["No", "Yes"]])
+def test_labels_keep_their_type(labels):
+    found = dataset.load({"x": [1, 2]}, labels, ["a", "b"]).labels
+    assert [(type(label), label) for label in found] == [(type(label), label) for label in labels]
