@@ -91,8 +91,10 @@ def main(values: flags.FlagValues) -> None:
         problems = rexjax.grid(settings, seed=common.seeds(values))
         configs = [candidate | problem for problem in problems for candidate in candidates]
     experiment = cmnist_task.experiment(cmnist_task.digits(values))
-    records, tables = search.run_and_select(values, experiment, configs)
-    if candidates[0]["preset"] == "pool":
+    pool = candidates[0]["preset"] == "pool"
+    average = presets.POOL_AVERAGE if pool and not values.per_method else 1
+    records, tables = search.run_and_select(values, experiment, configs, average)
+    if pool:
         tables[0].notes.append("The pool's recipe and the rule were developed on this benchmark.")
     if values.trials and not search.rules(values):
         table = cmnist_shift.satisfactory(records, len(configs))

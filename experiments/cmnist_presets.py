@@ -81,6 +81,7 @@ PAPER_SEARCH: dict[str, Any] = {
 }
 # What --select chooses from, laid over the preset: from almost no penalty to far too much.
 POOL_METHODS = ["erm", "irm", "mm_rex", "vrex"]
+POOL_AVERAGE = 3
 POOL: dict[str, list[Any]] = {
     "penalty_weight": [1e1, 1e2, 1e3, 1e4, 1e6],
     "penalty_learning_rate": [5e-4, 3e-3],

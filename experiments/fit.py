@@ -19,9 +19,9 @@ from rexjax.errors import InputError
 from rexjax.reports import formats, plots
 from rexjax.runs.records import Record
 from rexjax.sweeps.space import Config
-from rexjax.tables import dataset, fitting
+from rexjax.tables import dataset, fitting, pool
 from rexjax.tables.columns import Categories
-from rexjax.tables.fitting import FitResult
+from rexjax.tables.result import FitResult
 
 ARGUMENTS = ("FILE...",)
 _PLOTTED_DOMAINS = 30
@@ -34,14 +34,14 @@ def define_flags(values: flags.FlagValues) -> None:
     flag("list", "test_domains", None, "Hold these out together, instead of each domain in turn.")
     flag("string", "output", None, "Where to save the model; by default in the work directory.")
     flag("enum", "task", None, dataset.TASKS, "By default, decided by the target's values.")
-    flag("list", "models", ",".join(fitting.MODELS), "The kinds of model to try.")
-    flag("enum", "select", fitting.RULES[0], fitting.RULES, "The selection rule.")
+    flag("list", "models", ",".join(pool.MODELS), "The kinds of model to try.")
+    flag("enum", "select", pool.RULES[0], pool.RULES, "The selection rule.")
     flag("list", "drop", None, "Columns to leave out.")
     flag("list", "categorical", None, "Columns to read as categories, whatever they hold.")
     flag("list", "numeric", None, "Columns to read as numbers, even if they look like ids.")
     table_flags.define_flags(values)
     common.define_flags(values, "fit", methods=methods.NAMES, presets=(), seeds=1)
-    search.define_flags(values, fitting.HYPERPARAMETERS)
+    search.define_flags(values, pool.HYPERPARAMETERS)
 
 
 def _plot(result: FitResult) -> Figure:
@@ -84,8 +84,8 @@ def main(values: flags.FlagValues, *files: str) -> None:
     output = Path(values.output or Path(values.workdir) / "model.safetensors")
     if output.is_dir() or output.resolve() in {Path(file).resolve() for file in files}:
         raise InputError(f"--output={output} is a folder or an input file; name a new file.")
-    space = fitting.SPACE | search.flag_space(values, fitting.HYPERPARAMETERS)
-    configs = fitting.candidate_configs(
+    space = pool.SPACE | search.flag_space(values, pool.HYPERPARAMETERS)
+    configs = pool.candidate_configs(
         common.chosen_methods(values, methods.NAMES, ["vrex"]),
         values.models,
         lambda base: search.expand(values, base, space, recipe.relevant),

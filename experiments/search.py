@@ -9,9 +9,11 @@ from absl import flags
 from rexjax.experiments import common
 
 import rexjax
+from rexjax import recipe
 from rexjax.errors import InputError, check_choice
 from rexjax.hyperparameters import Hyperparameter
 from rexjax.reports import candidates, summary
+from rexjax.reports.candidates import Candidate
 from rexjax.reports.table import Table, group_by
 from rexjax.runs.records import Record
 from rexjax.sweeps.space import Config
@@ -65,6 +67,14 @@ def define_selection_flags(values: flags.FlagValues) -> None:
     flag("float", "holdout", None, f"Share of each training domain held out ({HOLDOUT} if needed).")
     flag("boolean", "per_method", False, "Choose within each method, not among them all.")
     flag("boolean", "refit", True, "Train each rule's choice again, on all training rows.")
+    flag(
+        "integer",
+        "average",
+        None,
+        "Refit the extrapolated rule's best N, and average their weights.",
+        1,
+        16,
+    )
 
 
 def rules(
@@ -125,11 +135,27 @@ def expand(
     return list({candidates.key_of(config): config for config in configs}.values())
 
 
+def _refit(rule: str, contest: list[Candidate], average: int, **options: float) -> Config | None:
+    """A rule's choice, with the runners-up that share its warm-up and so can be averaged with it."""
+    if (chosen := candidates.choose(rule, contest, **options)) is None:
+        return None
+
+    def start(candidate: Candidate) -> Any:
+        return recipe.warmup_settings(candidate.config), candidate.config["steps"]
+
+    rest = [c for c in contest if c is not chosen and start(c) == start(chosen)]
+    others: list[Config] = []
+    while len(others) + 1 < average and (best := candidates.choose(rule, rest, **options)):
+        others.append(summary.refit_config(best, rule))
+        rest.remove(best)
+    return summary.refit_config(chosen, rule) | ({"average": others} if others else {})
+
+
 def run_and_select(
-    values: flags.FlagValues, experiment: rexjax.Experiment, configs: list[Config]
+    values: flags.FlagValues, experiment: rexjax.Experiment, configs: list[Config], average: int = 1
 ) -> tuple[list[Record], list[Table]]:
     """Runs the configs and whatever else the rules need, and returns the records and tables."""
-    names, options = rules(values), rule_options(values)
+    names, options, average = rules(values), rule_options(values), values.average or average
     if "leave_one_domain_out" in names:
         configs = configs + [
             {**config, "left_out": index}
@@ -142,11 +168,13 @@ def run_and_select(
         pool = candidates.from_records(records)
         fields = group_by(pool, lambda c: c.method if values.per_method else None)
         refits = [
-            summary.refit_config(chosen, rule)
+            config
             for rule in names
             for field in fields
             for contest in summary.contests(field)
-            if (chosen := candidates.choose(rule, contest, **options))
+            if (
+                config := _refit(rule, contest, average if rule == "extrapolated" else 1, **options)
+            )
         ]
         records += common.run(values, experiment, refits) if refits else []
     tables = summary.summarise(

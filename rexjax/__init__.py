@@ -28,11 +28,12 @@ from rexjax.training import Trainer, TrainState, evaluate, predict, train, train
 from rexjax.transforms import restart_at
 
 if TYPE_CHECKING:
-    from rexjax.tables.fitting import FitResult, fit
+    from rexjax.tables.fitting import fit
     from rexjax.tables.model import Model, load_model
+    from rexjax.tables.result import FitResult
 
 # These bring in Flax and Arrow, so they load on first use.
-_DEFERRED = {"fit": "fitting", "FitResult": "fitting", "Model": "model", "load_model": "model"}
+_DEFERRED = {"fit": "fitting", "FitResult": "result", "Model": "model", "load_model": "model"}
 
 
 def __getattr__(name: str) -> Any:

@@ -64,7 +64,16 @@ def warmup_settings(config: Config) -> Config:
 
 
 def penalty_settings(config: Config) -> Config:
-    """What the phase after the onset depends on, besides the warm-up."""
+    """What the phase after the onset depends on, besides the warm-up.
+
+    A config's "average" lists further configs with its warm-up and length. Each goes through the
+    phase too, and the run's parameters are the mean of them all.
+    """
+    if config.get("average"):
+        members = [
+            penalty_settings(each) for each in (config | {"average": []}, *config["average"])
+        ]
+        return {"members": members, "steps": members[0]["steps"]}
     settings = _phase(
         config,
         steps=max(config["steps"] - config["onset"], 0),
@@ -95,6 +104,15 @@ def _gap_stop(settings: Config, history: History) -> bool:
     return gap_has_grown(train, held_out, settings["onset_gap"])
 
 
+def _averaged(state: Any) -> training.TrainState:
+    if not isinstance(state, list):
+        return state
+    params = jax.tree.map(lambda *leaves: sum(leaves) / len(leaves), *(s.params for s in state))
+    return state[0]._replace(
+        params=params, diverged=jnp.any(jnp.stack([s.diverged for s in state]))
+    )
+
+
 def supervised(
     name: str,
     loss: LossLike,
@@ -120,6 +138,8 @@ def supervised(
         return trainer(settings, data).init(train_key, params, data["train"])
 
     def onset(state: Any, key: jax.Array, settings: Config, data: Splits) -> Any:
+        if "members" in settings:
+            return [onset(state, key, member, data) for member in settings["members"]]
         fresh = trainer(settings, data).init(key, state.params, data["train"])
         moments, *rest = fresh.opt_state  # type: ignore[misc]
         carried = jax.tree.leaves(state.objective_state)
@@ -129,9 +149,13 @@ def supervised(
         )
 
     def advance(state: Any, steps: jax.Array, settings: Config, data: Splits) -> Any:
+        if "members" in settings:
+            pairs = zip(state, settings["members"], strict=True)
+            return [advance(own, steps, member, data) for own, member in pairs]
         return trainer(settings, data).advance(state, data["train"], steps)
 
     def measure(state: Any, settings: Config, data: Splits) -> dict[str, Any]:
+        state, settings = _averaged(state), settings.get("members", [settings])[0]
         apply, metrics = model(settings, data["train"])[1], {}
         for name, split in data.items():
             if isinstance(split, Domains):
@@ -154,7 +178,7 @@ def trained_parameters(
     """Trains `configs`, and returns each one's parameters. `options` are the `Runner`'s."""
     runs = [plain(config) for config in configs]
     finished = {
-        digest(run.config): run.state.params
+        digest(run.config): _averaged(run.state).params
         for batch in Runner(experiment, **options).run(runs)
         for run in batch
     }

@@ -107,3 +107,12 @@ def test_methods_share_a_warm_up_only_when_it_is_the_same():
 
     assert warmup("ri") == warmup("mm_rex", penalty_weight=7.0) != warmup("vrex")
     assert warmup("irm", warmup_weight=0.0) == warmup("vrex", warmup_weight=0.0) == warmup("erm")
+
+
+def test_an_averaged_run_has_the_mean_of_its_members_parameters(experiment):
+    other = BASE | {"penalty_weight": 2.0, "penalty_learning_rate": 0.1}
+    configs = [BASE, other, BASE | {"average": [other]}]
+    *members, averaged = recipe.trained_parameters(experiment, configs, memory_budget=1)
+    chex.assert_trees_all_close(
+        averaged, jax.tree.map(lambda a, b: (a + b) / 2, *members), atol=1e-4
+    )

@@ -93,12 +93,17 @@ def _selected_rows(
         }
         for c in chosen
     ]
-    by_config = {key_of(c.config): c for c in refits if c.refit == rule and c.last}
+    by_config = {
+        key_of({name: value for name, value in c.config.items() if name != "average"}): c
+        for c in refits
+        if c.refit == rule and c.last
+    }
     again = [by_config.get(key_of(refit_config(c, rule))) for c in chosen if by_config]
     if again and all(again):
         done = [c for c in again if c]
         row = _row([c for c in done if not c.diverged], [*field, *done], method, rule)
-        yield {**row, "refit": True, "chosen": choices}
+        averaged = max(1 + len(c.config.get("average", ())) for c in done)
+        yield {**row, "refit": True, "averaged": averaged, "chosen": choices}
     yield {**_row(chosen, field, method, rule), "refit": False, "chosen": choices}
 
 
@@ -158,6 +163,8 @@ def _table(title: str, metric: str, rows: list[Row]) -> Table:
     columns.append(Column("selection", ("selection",)))
     if any(row.get("refit") for row in rows):
         columns.append(Column("refit", ("refit",)))
+    if any(row.get("averaged", 1) > 1 for row in rows):
+        columns.append(Column("averaged", ("averaged",)))
     names = {
         split: list(dict.fromkeys(name for row in rows for name in row["domains"][split]))
         for split in ("train", "test")

@@ -1,6 +1,5 @@
 """`fit`: compares ERM with other methods on held-out domains of a table, and keeps one model."""
 
-import dataclasses
 import functools
 import logging
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -8,14 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from rexjax import methods as registry
 from rexjax import recipe, selection
 from rexjax.errors import InputError, check_choice
-from rexjax.hyperparameters import HYPERPARAMETERS as RECIPE
-from rexjax.reports import candidates, formats, summary
+from rexjax.reports import candidates, summary
 from rexjax.reports.candidates import Candidate, key_of
 from rexjax.reports.folds import merge_folds
-from rexjax.reports.table import Row, Table, group_by
+from rexjax.reports.table import Row, group_by
 from rexjax.runs.records import Record, versions
 from rexjax.runs.sweep import sweep
 from rexjax.sweeps.experiment import Experiment
@@ -24,82 +21,16 @@ from rexjax.tables import columns, dataset, verdict
 from rexjax.tables.checks import Finding
 from rexjax.tables.dataset import Dataset
 from rexjax.tables.model import Model
+from rexjax.tables.pool import HYPERPARAMETERS, MODELS, RULES, SPACE, candidate_configs
+from rexjax.tables.result import FitResult
 from rexjax.tables.sources import ReadOptions
 from rexjax.tables.task import PARTS, TableTask
 
-HYPERPARAMETERS = {name: entry for name, entry in RECIPE.items() if name != "onset_gap"}
-MODELS: dict[str, Config] = {
-    "linear": {
-        "depth": 0,
-        "learning_rate": 0.03,
-        "penalty_learning_rate": 0.02,
-        "weight_decay": 0.01,
-    },
-    "mlp": {"depth": 1, "learning_rate": 0.01, "penalty_learning_rate": 0.004, "weight_decay": 0.1},
-}
-SPACE = {"penalty_weight": [1e1, 1e2, 1e3, 1e4]}
-RULES = ("guarded", "extrapolated", "training_domain")
-_RECIPE: Config = {
-    "width": 64,
-    "activation": "relu",
-    "dropout": 0.0,
-    "steps": 600,
-    "onset": 400,
-    "schedule": "cosine",
-    "l2": 0.0,
-    "penalty_weight": 1e3,
-    "warmup_weight": 0.0,
-    "reduce": "mean",
-    "rescale": True,
-    "restart": True,
-    "dro_step_size": 0.01,
-}
 # Below this many rows, all five parts are held out in turn: one alone would be too noisy.
 _CROSS_VALIDATE = 100_000
 _MAX_ROUNDS = 12
 _log = logging.getLogger("rexjax")
 Run = Callable[[Experiment, list[Config]], list[Record]]
-
-
-@dataclasses.dataclass(frozen=True)
-class FitResult:
-    """What `fit` found. Printing it gives the report.
-
-    Attributes:
-      model: chosen and trained on every domain but those named in `test_domains`.
-      verdict: "better than ERM", "no better than ERM", "worse than ERM" or "undecided".
-      explanation: the verdict in a sentence, with its figures.
-      rows: for ERM, each method and the choice among all: results on the held-out domains.
-      warnings: `(kind, message)` for what may mislead.
-      notes: what was skipped or assumed.
-    """
-
-    model: Model
-    verdict: str
-    explanation: str
-    rows: list[Row]
-    warnings: list[Finding]
-    notes: list[str]
-
-    def tables(self) -> tuple[Table, Table]:
-        """The summary, with the verdict among its notes, and the results by domain."""
-        table, by_domain = verdict.tables(
-            self.rows, "risk" if self.model.labels is None else "accuracy"
-        )
-        about = self.model.about
-        weight = (
-            f", penalty weight {about['penalty_weight']:g}" if "penalty_weight" in about else ""
-        )
-        table.notes += [
-            f"Verdict: {self.explanation}",
-            f"Model: {about['model']}, trained with {about['method']}{weight}, "
-            f"on {len(about['domains'])} domains.",
-            *(f"Warning: {warning.message}" for warning in self.warnings),
-        ]
-        return table, by_domain
-
-    def __str__(self) -> str:
-        return formats.FORMATS["table"](self.tables()[::-1])
 
 
 def _test_sets(data: Dataset, names: Sequence[Any] | None) -> tuple[list[list[int]], list[int]]:
@@ -118,22 +49,6 @@ def _test_sets(data: Dataset, names: Sequence[Any] | None) -> tuple[list[list[in
     if not 0 < len(test) < count:
         raise InputError("the test domains must be some of the domains, but not all.")
     return [test], test
-
-
-def candidate_configs(
-    methods: Sequence[str], models: Sequence[str], expand: Callable[[Config], list[Config]]
-) -> list[Config]:
-    """ERM's and each method's configs, for each model. `expand` lays a search over one config."""
-    for name in models or [""]:
-        check_choice("model", name, MODELS)
-    for name in methods:
-        check_choice("method", name, registry.NAMES)
-    return [
-        config | ({"depth": 0} if model == "linear" else {})
-        for method in dict.fromkeys(["erm", *methods])
-        for model in dict.fromkeys(models)
-        for config in expand(_RECIPE | MODELS[model] | {"method": method})
-    ]
 
 
 def _outcome(chosen: Candidate, record: Record) -> dict[str, Any]:
