@@ -136,7 +136,7 @@ def expand(
 
 
 def _refit(rule: str, contest: list[Candidate], average: int, **options: float) -> Config | None:
-    """A rule's choice, with the runners-up that share its warm-up and so can be averaged with it."""
+    """A rule's choice, and the runners-up that share its warm-up, to be averaged with it."""
     if (chosen := candidates.choose(rule, contest, **options)) is None:
         return None
 

@@ -57,6 +57,8 @@ def json_lines(path: Path) -> Iterator[tuple[int, dict[str, Any]]]:
 def read_records(path: str | os.PathLike[str]) -> list[Record]:
     """Reads a work directory's records, or one records file. Each run appears once."""
     file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+    if not file.exists() and (zipped := file.with_name(f"{file.name}.gz")).exists():
+        file = zipped
     records: dict[str, Record] = {}
     for number, record in json_lines(file):
         if record.get("format") != FORMAT:
