@@ -44,6 +44,7 @@ class Slurm:
             def __call__(self, index: int, count: int) -> None:
                 work(index, count)
 
+        logging.getLogger("submitit").handlers.clear()  # One of them writes to stdout.
         executor = submitit.SlurmExecutor(folder=folder)
         try:
             executor.update_parameters(**{"job_name": "rexjax", "time": 240, **self.options})

@@ -1,4 +1,7 @@
+import json
 import socket
+import subprocess
+import sys
 
 import pytest
 
@@ -27,16 +30,13 @@ def test_without_slurm_the_error_says_so(tmp_path, toy, monkeypatch):
 
 
 @pytest.mark.slurm
-def test_slurm_gives_the_local_results(cli, idx_dir, tmp_path):
-    flags = [
-        "--methods=vrex",
-        "--seeds=2",
-        "--width=8",
-        "--onset=20",
-        "--steps=30",
-        "--format=json",
-    ]
-    flags.append(f"--data_dir={idx_dir}")
-    cluster = cli("cmnist", *flags, "--workdir=on cluster", "--slurm_jobs=2", "--slurm=time=5")
-    assert cluster.json == cli("cmnist", *flags, "--workdir=local").json
+def test_slurm_gives_the_local_results(idx_dir, tmp_path):
+    def cmnist(*more):
+        flags = ["--methods=vrex", "--seeds=2", "--width=8", "--onset=20", "--steps=30"]
+        flags += ["--format=json", f"--data_dir={idx_dir}", *more]
+        command = [sys.executable, "-m", "rexjax", "cmnist", *flags]
+        return json.loads(subprocess.check_output(command, cwd=tmp_path, timeout=240))
+
+    cluster = cmnist("--workdir=on cluster", "--slurm_jobs=2", "--slurm=time=5")
+    assert cluster == cmnist("--workdir=local")
     assert len(list((tmp_path / "on cluster/slurm").glob("*_result.pkl"))) == 2
