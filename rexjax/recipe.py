@@ -70,9 +70,8 @@ def penalty_settings(config: Config) -> Config:
     phase too, and the run's parameters are the mean of them all.
     """
     if config.get("average"):
-        members = [
-            penalty_settings(each) for each in (config | {"average": []}, *config["average"])
-        ]
+        own: Config = config | {"average": []}
+        members = [penalty_settings(each) for each in [own, *config["average"]]]
         return {"members": members, "steps": members[0]["steps"]}
     settings = _phase(
         config,
