@@ -11,12 +11,12 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
-from rexjax.experiments import cmnist_presets as presets
-from rexjax.experiments import cmnist_task
 
 import rexjax
 from rexjax import recipe, selection, training
 from rexjax.data import mnist
+from rexjax.experiments import cmnist_presets as presets
+from rexjax.experiments import cmnist_task
 from rexjax.reports import candidates, summary
 from rexjax.reports.candidates import Candidate
 

@@ -9,11 +9,12 @@ from collections.abc import Sequence
 
 from absl import flags
 
-from rexjax.errors import InputError, check_choice
+from rexjax.errors import InputError, check_choice, require_extra
 
 COMMANDS = {
     "fit": "compare ERM with REx on your own table, and save the chosen model",
-    "predict": "apply a saved model to a table",
+    "predict": "apply a saved model to a table or to images",
+    "images": "DomainBed's protocol and methods, on its image sets or your own",
     "cmnist": "Colored MNIST, with covariate shift, searches and model selection",
     "risk_plane": "risk and accuracy across colour flips, as the V-REx penalty grows",
     "onset": "when to switch the penalty on, beside the generalisation gap",
@@ -21,6 +22,8 @@ COMMANDS = {
     "finance": "next year's stock direction, with years as domains",
     "report": "tables and a page from a work directory or a DomainBed sweep",
 }
+# The commands that need the extra of the same name, and the modules that it brings.
+_EXTRAS = {"images": ("grain", "PIL")}
 
 
 def _usage() -> str:
@@ -36,6 +39,8 @@ def _flag_help(flag: flags.Flag) -> str:
 
 def _dispatch(command: str, arguments: Sequence[str]) -> None:
     check_choice("command", command, COMMANDS)
+    if command in _EXTRAS:
+        require_extra(command, *_EXTRAS[command])
     module = importlib.import_module(f"rexjax.experiments.{command}")
     values = flags.FlagValues()
     module.define_flags(values)

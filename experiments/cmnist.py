@@ -11,13 +11,13 @@ and in the test domain it is reversed.
 import functools
 
 from absl import flags
-from rexjax.experiments import cmnist_presets as presets
-from rexjax.experiments import cmnist_shift, cmnist_task, common, search
 
 import rexjax
 from rexjax import methods, recipe
 from rexjax.data.cmnist import SHIFTS
 from rexjax.errors import InputError, check_choice
+from rexjax.experiments import cmnist_presets as presets
+from rexjax.experiments import cmnist_shift, cmnist_task, common, search
 from rexjax.hyperparameters import Hyperparameter
 from rexjax.reports import plots
 from rexjax.sweeps.space import Config

@@ -23,7 +23,6 @@ _AUTHORS: Config = {
     "reduce": "sum",
     "rescale": True,
     "restart": False,
-    "dro_step_size": 0.01,
 }
 # The IRM, ERM and oracle rows of the paper's table are the IRM paper's, whose script averages the
 # risks. That doubles the weight of `l2` beside them.

@@ -7,13 +7,13 @@ from typing import Any
 
 import jax
 from absl import flags
-from rexjax.experiments import common
 
 import rexjax
-from rexjax import hyperparameters, recipe, training
+from rexjax import methods, recipe, training
 from rexjax.data import mnist, tfds
 from rexjax.data.cmnist import WORST_FLIPS, ColoredMnist
 from rexjax.errors import InputError
+from rexjax.experiments import common
 from rexjax.hyperparameters import Hyperparameter
 from rexjax.models import tinted
 from rexjax.models.mlp import mlp
@@ -21,7 +21,7 @@ from rexjax.sweeps.experiment import fingerprint
 from rexjax.sweeps.space import Config
 
 HYPERPARAMETERS = {
-    **hyperparameters.HYPERPARAMETERS,
+    **methods.HYPERPARAMETERS,
     "jitter": Hyperparameter(float, "Share of the warm-up's digits moved by one pixel.", 0, 1),
 }
 SHARE = Hyperparameter(float, "A probability.", 0, 1)
@@ -58,9 +58,9 @@ def digits(values: flags.FlagValues) -> mnist.Digits:
     return mnist.bundled_digits() if folder is None else mnist.idx_digits(folder)
 
 
-def model(settings: Config, data: rexjax.Domains) -> Any:
+def model(settings: Config, data: recipe.Splits) -> Any:
     """The MLP for a phase's settings, as `(init, apply)`."""
-    pixels, tint = data.x
+    pixels, tint = data["train"].x
     project = tinted.project if settings["batch_size"] else tinted.project_sorted
 
     def augment(key: jax.Array, x: tinted.Tinted) -> tinted.Tinted:
@@ -104,11 +104,8 @@ def experiment(
     source: mnist.Digits, name: str = "cmnist", penalties: bool = False
 ) -> rexjax.Experiment:
     """The experiment on these digits. With `penalties`, it also measures what IRM penalises."""
-    return recipe.supervised(
+    return recipe.Recipe("binary", model, _penalties if penalties else None).experiment(
         name,
-        "binary",
-        model,
-        _penalties if penalties else None,
         data=lambda settings: ColoredMnist(**settings).splits(source),
         data_settings=lambda config: {name: config[name] for name in _DATA if name in config},
         fingerprint=fingerprint(tuple(source)),

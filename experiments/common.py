@@ -38,7 +38,7 @@ def define_flags(
 ) -> None:
     """Defines the shared flags. The first preset is the default."""
     flag = functools.partial(define, values)
-    flag("list", "methods", None, f"Which of {', '.join(methods)} to run.")
+    flag("list", "methods", None, f"Which of {', '.join(methods)} to run; or all.")
     if presets:
         flag("enum", "preset", presets[0], presets, "The settings that other flags override.")
     flag("integer", "seeds", seeds, "How many seeds to run.", 1, 100_000)
@@ -60,6 +60,7 @@ def chosen_methods(
 ) -> list[str]:
     """The checked value of `--methods`."""
     names = list(dict.fromkeys(default if values.methods is None else values.methods))
+    names = [*known] if "all" in names else names
     if not names:
         raise InputError(f"--methods is empty. Choose from: {', '.join(known)}.")
     for name in names:
@@ -86,7 +87,13 @@ def _slurm(values: flags.FlagValues) -> rexjax.Slurm | None:
     return rexjax.Slurm(values.slurm_jobs, options)
 
 
-def _join_hosts(values: flags.FlagValues) -> None:
+def memory_budget(values: flags.FlagValues) -> int | None:
+    """`--memory_budget` in bytes."""
+    return values.memory_budget and values.memory_budget * 2**20
+
+
+def join_hosts(values: flags.FlagValues) -> None:
+    """Joins the other hosts, if there are any. It must come before any computation."""
     given = [values.coordinator, values.num_hosts, values.host_id]
     if given == [None] * 3 or jax.distributed.is_initialized():
         return
@@ -112,14 +119,14 @@ def run(
     for name in ("checkpoint_seconds", "time_limit"):
         if math.isnan(values[name].value or 0):
             raise InputError(f"--{name} must be a number.")
-    _join_hosts(values)
+    join_hosts(values)
     configs = list(configs)
     log.info("%s: %d runs, in %s", experiment.name, len(configs), values.workdir)
     records = rexjax.sweep(
         experiment,
         configs,
         workdir=values.workdir,
-        memory_budget=values.memory_budget and values.memory_budget * 2**20,
+        memory_budget=memory_budget(values),
         checkpoint_seconds=values.checkpoint_seconds,
         time_limit=values.time_limit,
         slurm=_slurm(values),

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 from absl import flags
 from matplotlib.figure import Figure
-from rexjax.experiments import common, search
 
 import rexjax
-from rexjax import domains, hyperparameters, methods, recipe
+from rexjax import domains, methods, recipe
 from rexjax.data import finance
 from rexjax.errors import InputError
+from rexjax.experiments import common, search
 from rexjax.hyperparameters import Hyperparameter
 from rexjax.models.mlp import mlp
 from rexjax.reports import candidates, plots
@@ -27,7 +27,7 @@ from rexjax.sweeps.experiment import History, fingerprint
 from rexjax.sweeps.space import Config
 
 HYPERPARAMETERS = {
-    **{k: v for k, v in hyperparameters.HYPERPARAMETERS.items() if k != "onset_gap"},
+    **{k: v for k, v in methods.HYPERPARAMETERS.items() if k != "onset_gap"},
     "eval_every": Hyperparameter(int, "Steps between looks at the validation year.", 1),
     "patience": Hyperparameter(int, "Stop this many steps after the best and the onset; 0 never."),
 }
@@ -48,7 +48,6 @@ _PAPER: Config = {
     "reduce": "mean",
     "rescale": True,
     "restart": False,
-    "dro_step_size": 0.01,
     "eval_every": 50,
     "patience": 0,
 }
@@ -99,10 +98,10 @@ def experiment(data: finance.Finance) -> rexjax.Experiment:
             for name, own in years.items()
         }
 
-    built = recipe.supervised(
+    built = recipe.Recipe(
+        "binary", lambda settings, _: mlp(settings, len(data.columns), 1)
+    ).experiment(
         "finance",
-        "binary",
-        lambda settings, train: mlp(settings, len(data.columns), 1),
         data=splits,
         data_settings=lambda config: {"train_years": config["train_years"]},
         fingerprint=fingerprint(data.years),

@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 from absl import flags
 from matplotlib.figure import Figure
-from rexjax.experiments import common, search, table_flags
 
 import rexjax
 from rexjax import methods, recipe
 from rexjax.errors import InputError
+from rexjax.experiments import common, search, table_flags
 from rexjax.reports import formats, plots
 from rexjax.runs.records import Record
 from rexjax.sweeps.space import Config

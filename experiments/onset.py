@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from absl import flags
 from matplotlib.figure import Figure
-from rexjax.experiments import cmnist_presets, cmnist_task, common, search
 
 import rexjax
 from rexjax import methods, recipe
 from rexjax.errors import InputError
+from rexjax.experiments import cmnist_presets, cmnist_task, common, search
 from rexjax.reports import candidates, plots, summary
 from rexjax.reports.table import Column, Row, Table, group_by, mean_and_error
 from rexjax.runs.records import Record

@@ -1,7 +1,8 @@
 """usage: rexjax predict MODEL FILE [flags]
 
-One prediction for each row of FILE, in order. MODEL is a file saved by `rexjax fit`, or its work
-directory. Columns are matched by name, and others are ignored.
+One prediction for each row of FILE, in order. MODEL is a file saved by `rexjax fit` or
+`rexjax images`, or its work directory. Columns are matched by name, and others are ignored. For a
+model of images, FILE is an image, or a folder with images in or below it.
 """
 
 import csv
@@ -14,12 +15,13 @@ from typing import Any
 
 import numpy as np
 from absl import flags
-from rexjax.experiments import common, table_flags
 
 from rexjax.errors import InputError
+from rexjax.experiments import common, table_flags
 from rexjax.reports.formats import spreadsheet_text
 from rexjax.runs.files import write_whole
-from rexjax.tables.model import load_model
+from rexjax.saved import load_model
+from rexjax.tables.model import Model
 
 ARGUMENTS = ("MODEL", "FILE")
 
@@ -33,21 +35,29 @@ def define_flags(values: flags.FlagValues) -> None:
 
 
 def _csv(table: dict[str, list[Any]]) -> str:
-    labels = {value for value in table["prediction"] if isinstance(value, str)}
+    labels = {value for column in table.values() for value in column if isinstance(value, str)}
     safe = {label: spreadsheet_text(label) for label in labels}
     if changed := [label for label in labels if safe[label] != label]:
         common.log.warning(
-            "note: labels such as %r got an apostrophe, so that a spreadsheet will not run them; "
+            "note: texts such as %r got an apostrophe, so that a spreadsheet will not run them; "
             "--format=json leaves them as they are.",
             min(changed),
         )
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(table)
-    writer.writerows(
-        (safe.get(first, first), *rest) for first, *rest in zip(*table.values(), strict=True)
-    )
+    writer.writerows(zip(*([safe.get(v, v) for v in each] for each in table.values()), strict=True))
     return text.getvalue()
+
+
+def _image_files(path: Path) -> tuple[list[str], list[str]]:
+    """The images to predict, and their names as text."""
+    from rexjax.images import folders  # Deferred: it needs the `images` extra.
+
+    files = [*folders.image_files(path, [])] if path.is_dir() else [str(path)]
+    if not files:
+        raise InputError(f"there are no images in {path} or below it.")
+    return files, [*map(folders.text_of, files)]
 
 
 def main(values: flags.FlagValues, model_path: str, file: str) -> None:
@@ -55,15 +65,23 @@ def main(values: flags.FlagValues, model_path: str, file: str) -> None:
     output = Path(values.output) if values.output else None
     if output and output.resolve() in (path.resolve(), Path(file).resolve()):
         raise InputError(f"--output would overwrite {output}; name a new file.")
-    model, options = load_model(path), dataclasses.asdict(table_flags.read_options(values))
+    model = load_model(path)
+    inputs: Any = file
+    table: dict[str, list[Any]] = {}
+    if isinstance(model, Model):
+        options = dataclasses.asdict(table_flags.read_options(values))
+    else:
+        (inputs, table["file"]), options = _image_files(Path(file)), {}
+        if output and output.resolve() in {Path(each).resolve() for each in inputs}:
+            raise InputError(f"--output would overwrite {output}; name a new file.")
     if values.probabilities:
-        shares = model.predict_proba(file, **options)
-        table = {"prediction": np.array(model.labels)[shares.argmax(axis=1)].tolist()}
+        shares = model.predict_proba(inputs, **options)
+        table["prediction"] = np.array(model.labels)[shares.argmax(axis=1)].tolist()
         table |= {
             f"p({k})": each.tolist() for k, each in zip(model.labels or (), shares.T, strict=True)
         }
     else:
-        table = {"prediction": model.predict(file, **options).tolist()}
+        table["prediction"] = model.predict(inputs, **options).tolist()
     if values.format == "json":
         rows = [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
         text = json.dumps({"format": "rexjax.predictions", "version": 1, "rows": rows}) + "\n"

@@ -7,9 +7,9 @@ results.jsonl files. Every selection rule that the records allow is applied.
 from pathlib import Path
 
 from absl import flags
-from rexjax.experiments import common, search
 
 from rexjax.errors import InputError
+from rexjax.experiments import common, search
 from rexjax.reports import candidates, domainbed, formats, page, summary
 from rexjax.reports.table import Table
 from rexjax.runs import records as record_file

@@ -6,10 +6,10 @@ grows. `--penalty_weight` lists the weights.
 
 from absl import flags
 from matplotlib.figure import Figure
-from rexjax.experiments import cmnist_presets, cmnist_task, common, search
 
 import rexjax
 from rexjax import methods, recipe
+from rexjax.experiments import cmnist_presets, cmnist_task, common, search
 from rexjax.reports import plots
 from rexjax.reports.candidates import key_of
 from rexjax.reports.table import Column, Row, Table, group_by, mean_and_error, varying

@@ -6,17 +6,17 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from absl import flags
-from rexjax.experiments import common
 
 import rexjax
 from rexjax import recipe
 from rexjax.errors import InputError, check_choice
+from rexjax.experiments import common
 from rexjax.hyperparameters import Hyperparameter
 from rexjax.reports import candidates, summary
 from rexjax.reports.candidates import Candidate
 from rexjax.reports.table import Table, group_by
 from rexjax.runs.records import Record
-from rexjax.sweeps.space import Config
+from rexjax.sweeps.space import Config, distinct
 
 # Each hyperparameter's list of values, or its distribution.
 Space = dict[str, Any]
@@ -132,7 +132,7 @@ def expand(
     configs = [tidy({**base, **draw}) for draw in draws]
     if any(c["method"] != "erm" and c.get("onset", 0) >= c.get("steps", 1) for c in configs):
         common.log.warning("warning: %s never reaches its --onset within --steps.", base["method"])
-    return list({candidates.key_of(config): config for config in configs}.values())
+    return distinct(configs)
 
 
 def _refit(rule: str, contest: list[Candidate], average: int, **options: float) -> Config | None:
@@ -151,17 +151,29 @@ def _refit(rule: str, contest: list[Candidate], average: int, **options: float) 
     return summary.refit_config(chosen, rule) | ({"average": others} if others else {})
 
 
+def with_left_out(configs: list[Config], describe: Callable[[Config], Any]) -> list[Config]:
+    """Adds the runs that leave out each training domain in turn."""
+    return configs + [
+        {**config, "left_out": index}
+        for config in configs
+        for index in range(len(describe(config)["domains"]["train"]))
+    ]
+
+
+def first_table(tables: list[Table]) -> Table:
+    """The first table, if enough runs finished to make one."""
+    if not tables or not tables[0].rows:
+        raise InputError("too few runs finished to report. Run the command again to go on.")
+    return tables[0]
+
+
 def run_and_select(
     values: flags.FlagValues, experiment: rexjax.Experiment, configs: list[Config], average: int = 1
 ) -> tuple[list[Record], list[Table]]:
     """Runs the configs and whatever else the rules need, and returns the records and tables."""
     names, options, average = rules(values), rule_options(values), values.average or average
     if "leave_one_domain_out" in names:
-        configs = configs + [
-            {**config, "left_out": index}
-            for config in configs
-            for index in range(len(experiment.describe(config)["domains"]["train"]))
-        ]
+        configs = with_left_out(configs, experiment.describe)
     records = common.run(values, experiment, configs)
     unfinished = len(configs) - len(records)
     if names and values.refit and not unfinished:
@@ -184,10 +196,9 @@ def run_and_select(
         pooled=not values.per_method,
         **options,
     )
-    if not tables:
-        raise InputError("too few runs finished to report. Run the command again to go on.")
+    table = first_table(tables)
     if unfinished:
-        tables[0].notes.append(f"{unfinished} of {len(configs)} runs are unfinished.")
+        table.notes.append(f"{unfinished} of {len(configs)} runs are unfinished.")
     return records, tables
 
 

@@ -12,14 +12,13 @@ import numpy as np
 import optax
 from absl import flags
 from matplotlib.figure import Figure
-from rexjax.experiments import common, search
 
 import rexjax
 from rexjax import linear
 from rexjax.data import sem
 from rexjax.errors import InputError, check_choice
-from rexjax.hyperparameters import HYPERPARAMETERS as RECIPE
-from rexjax.hyperparameters import Hyperparameter
+from rexjax.experiments import common, search
+from rexjax.hyperparameters import RECIPE, Hyperparameter
 from rexjax.reports import plots
 from rexjax.reports.candidates import key_of
 from rexjax.reports.table import Column, Row, Table, group_by, mean_and_error, varying

@@ -3,8 +3,8 @@
 import functools
 
 from absl import flags
-from rexjax.experiments import common
 
+from rexjax.experiments import common
 from rexjax.tables.sources import ReadOptions
 
 

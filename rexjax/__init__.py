@@ -7,7 +7,6 @@ from rexjax import objectives, selection
 from rexjax.domains import Domains
 from rexjax.errors import InputError
 from rexjax.forward import Stateful, from_flax
-from rexjax.objectives import Objective, Outputs, RiskObjective
 from rexjax.penalties import (
     erm,
     irm_penalty,
@@ -17,6 +16,7 @@ from rexjax.penalties import (
     risk_variance,
     v_rex,
 )
+from rexjax.protocol import Batch, Objective, Outputs, RiskObjective
 from rexjax.risks import Risks, domain_risks
 from rexjax.runs.records import read_records
 from rexjax.runs.slurm import Slurm
@@ -25,27 +25,37 @@ from rexjax.schedules import rescale, waterfall
 from rexjax.sweeps.experiment import Experiment, Stage
 from rexjax.sweeps.space import grid, log_uniform, random_search, uniform
 from rexjax.training import Trainer, TrainState, evaluate, predict, train, trainer
-from rexjax.transforms import restart_at
+from rexjax.transforms import and_mask, restart_at
 
 if TYPE_CHECKING:
+    from rexjax.images.model import ImageModel
+    from rexjax.saved import load_model
     from rexjax.tables.fitting import fit
-    from rexjax.tables.model import Model, load_model
+    from rexjax.tables.model import Model
     from rexjax.tables.result import FitResult
 
 # These bring in Flax and Arrow, so they load on first use.
-_DEFERRED = {"fit": "fitting", "FitResult": "result", "Model": "model", "load_model": "model"}
+_DEFERRED = {
+    "fit": "tables.fitting",
+    "FitResult": "tables.result",
+    "Model": "tables.model",
+    "ImageModel": "images.model",
+    "load_model": "saved",
+}
 
 
 def __getattr__(name: str) -> Any:
     if name not in _DEFERRED:
         raise AttributeError(f"module 'rexjax' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"rexjax.tables.{_DEFERRED[name]}"), name)
+    return getattr(importlib.import_module(f"rexjax.{_DEFERRED[name]}"), name)
 
 
 __all__ = [
+    "Batch",
     "Domains",
     "Experiment",
     "FitResult",
+    "ImageModel",
     "InputError",
     "Model",
     "Objective",
@@ -57,6 +67,7 @@ __all__ = [
     "Stateful",
     "TrainState",
     "Trainer",
+    "and_mask",
     "domain_risks",
     "erm",
     "evaluate",

@@ -1,6 +1,7 @@
 """The error raised for bad input, and helpers that word it."""
 
 import difflib
+import importlib.util
 from collections.abc import Collection
 
 
@@ -20,3 +21,13 @@ def check_choice(kind: str, name: str, known: Collection[str]) -> None:
         raise InputError(
             f"unknown {kind} {name!r}.{suggestion(name, known)} Choose from: {', '.join(known)}."
         )
+
+
+def require_extra(extra: str, *modules: str) -> None:
+    """Raises `InputError` unless the modules that an extra brings are installed."""
+    for module in modules:
+        if importlib.util.find_spec(module) is None:
+            raise InputError(
+                f"{module} is missing: install rexjax with the `{extra}` extra, as in "
+                f"`pip install '.[{extra}]'` in its folder."
+            )

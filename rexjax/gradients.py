@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from rexjax.domains import Domains
 from rexjax.forward import Apply, forward
 from rexjax.losses import LossFn
-from rexjax.objectives import Metrics, Objective, Outputs, RiskObjective
+from rexjax.protocol import Batch, Metrics, Objective, Outputs, RiskObjective
 from rexjax.risks import widen
 
 # The single pass holds one gradient per domain; with more domains than this, two passes are leaner.
@@ -54,9 +54,7 @@ class Problem:
         draws = jax.random.bits(self.rows_key, (len(sizes), batch_size), jnp.uint32)
         positions = (draws % jnp.maximum(sizes, 1).astype(jnp.uint32)).astype(jnp.int32)
         mask = jnp.broadcast_to(sizes > 0, positions.shape)
-        return self._through(
-            lambda p: self._outputs(p, self.model_state, positions, self.key), mask
-        )
+        return self._through(positions, mask, 1)
 
     def full_batch(self, chunk_size: int) -> Gradient:
         """Uses every row, holding the activations of about `chunk_size` rows at a time."""
@@ -68,20 +66,35 @@ class Problem:
             and domains * self.data.capacity > chunk_size
         ):
             return self._single_pass(chunk_size)
-        return self._two_passes(chunk_size)
+        count, size = chunking(self.data.capacity, chunk_size // domains)
+        positions = jnp.broadcast_to(jnp.arange(count * size), (domains, count * size))
+        return self._through(positions, positions < jnp.asarray(self.data.sizes)[:, None], count)
 
-    def _outputs(
-        self, params: Any, model_state: Any, positions: jax.Array, key: jax.Array
-    ) -> tuple[Any, Outputs]:
-        """Runs the domains as one batch, so that batch statistics mix them, as in DomainBed."""
-        x, y = self.data.take(positions)
-        x, flat_y = jax.tree.map(lambda a: a.reshape(positions.size, *a.shape[2:]), (x, y))
-        logits, features, model_state = forward(self.apply, params, model_state, x, key, True)
-        losses, logits, features = jax.tree.map(
-            lambda a: a.reshape(*positions.shape, *a.shape[1:]),
-            (self._losses(logits, flat_y), logits, features),
+    def _forward(
+        self, params: Any, fetch: Callable[[Any], Any], count: int, key: jax.Array
+    ) -> tuple[Any, tuple[jax.Array, Any]]:
+        """The model's state, logits and features over `count` chunks of `[domain, row]` inputs.
+
+        A chunk's domains run as one batch, so that batch statistics mix them, as in DomainBed. The
+        backward pass computes each chunk's activations again.
+        """
+
+        def chunk(model_state: Any, index: Any) -> tuple[Any, Any]:
+            x = fetch(index)
+            shape = jax.tree.leaves(x)[0].shape[:2]
+            x = jax.tree.map(lambda a: a.reshape(shape[0] * shape[1], *a.shape[2:]), x)
+            own = key if count == 1 else jax.random.fold_in(key, index)
+            *outputs, model_state = forward(self.apply, params, model_state, x, own, True)
+            return model_state, jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), (*outputs,))
+
+        if count == 1:
+            return chunk(self.model_state, 0)
+        model_state, chunks = jax.lax.scan(
+            jax.checkpoint(chunk, prevent_cse=False), self.model_state, jnp.arange(count)
         )
-        return model_state, Outputs(losses, None, logits, y, features, None)  # type: ignore[arg-type]
+        return model_state, jax.tree.map(
+            lambda a: a.swapaxes(0, 1).reshape(a.shape[1], -1, *a.shape[3:]), chunks
+        )
 
     def _losses(self, logits: jax.Array, y: jax.Array) -> jax.Array:
         losses = widen(self.loss(logits, y))
@@ -93,37 +106,32 @@ class Problem:
         outputs = outputs._replace(regularizer=self.regularizer(params))
         return self.objective.evaluate(self.objective_state, self.step, outputs)
 
-    def _through(self, produce: Callable[[Any], tuple[Any, Outputs]], mask: jax.Array) -> Gradient:
+    def _through(self, positions: jax.Array, mask: jax.Array, count: int) -> Gradient:
+        """For any objective: the gradient on the rows at `positions`, in `count` chunks."""
+        size, labels = positions.shape[1] // count, self.data.take(positions)[1]
+
+        def part(rows: Any, index: Any) -> Any:
+            return jax.tree.map(
+                lambda a: jax.lax.dynamic_slice_in_dim(a, index * size, size, 1), rows
+            )
+
+        def run(params: Any, x: Any, key: jax.Array) -> tuple[jax.Array, Any]:
+            return self._forward(params, lambda index: part(x, index), count, key)[1]
+
         def total(params: Any) -> tuple[jax.Array, tuple[Any, Any, Metrics]]:
-            model_state, outputs = produce(params)
-            loss, rest = self._evaluate(params, outputs._replace(mask=mask))
+            model_state, (logits, features) = self._forward(
+                params, lambda index: self.data.take(part(positions, index))[0], count, self.key
+            )
+            flat = (a.reshape(positions.size, *a.shape[2:]) for a in (logits, labels))
+            losses = self._losses(*flat).reshape(positions.shape)
+            key = jax.random.fold_in(self.rows_key, 1)
+            batch = Batch(params, lambda: self.data.take(positions)[0], run, key)
+            outputs = Outputs(losses, mask, logits, labels, features, batch=batch)
+            loss, rest = self._evaluate(params, outputs)
             return loss, (model_state, *rest)
 
         (loss, rest), grads = jax.value_and_grad(total, has_aux=True)(self.params)
         return Gradient(loss, grads, *rest)
-
-    def _two_passes(self, chunk_size: int) -> Gradient:
-        """For any objective: the backward pass computes each chunk's activations again."""
-        domains = self.data.num_domains
-        count, size = chunking(self.data.capacity, chunk_size // domains)
-
-        def produce(params: Any) -> tuple[Any, Outputs]:
-            def chunk(model_state: Any, index: Any) -> tuple[Any, Outputs]:
-                positions = jnp.broadcast_to(index * size + jnp.arange(size), (domains, size))
-                key = jax.random.fold_in(self.key, index)
-                return self._outputs(params, model_state, positions, key)
-
-            if count == 1:
-                return chunk(self.model_state, 0)
-            model_state, chunks = jax.lax.scan(
-                jax.checkpoint(chunk, prevent_cse=False), self.model_state, jnp.arange(count)
-            )
-            return model_state, jax.tree.map(
-                lambda a: a.swapaxes(0, 1).reshape(domains, count * size, *a.shape[3:]), chunks
-            )
-
-        mask = jnp.arange(count * size)[None, :] < jnp.asarray(self.data.sizes)[:, None]
-        return self._through(produce, mask)
 
     def _single_pass(self, chunk_size: int) -> Gradient:
         """For a function of the risks: sums each domain's risk and gradient, then mixes them."""

@@ -37,7 +37,8 @@ class Hyperparameter(NamedTuple):
         return self.kind(number)
 
 
-HYPERPARAMETERS: dict[str, Hyperparameter] = {
+# Methods declare further ones: `rexjax.methods.HYPERPARAMETERS` has them all.
+RECIPE: dict[str, Hyperparameter] = {
     "width": Hyperparameter(int, "Units in each hidden layer.", 1, 65536),
     "depth": Hyperparameter(int, "Hidden layers; 0 is a linear model.", 0, 64),
     "activation": Hyperparameter(str, "The hidden layers' activation.", choices=("relu", "tanh")),
@@ -54,7 +55,9 @@ HYPERPARAMETERS: dict[str, Hyperparameter] = {
     "learning_rate": Hyperparameter(float, "Adam's learning rate.", 1e-12),
     "penalty_learning_rate": Hyperparameter(float, "learning_rate after the onset.", 1e-12),
     "schedule": Hyperparameter(
-        str, "The learning rate's course in each phase.", choices=("constant", "cosine")
+        str,
+        "The learning rate's course in each phase; `step` is a tenth of it for the last fifth.",
+        choices=("constant", "cosine", "step"),
     ),
     "weight_decay": Hyperparameter(float, "AdamW's decoupled weight decay."),
     "l2": Hyperparameter(float, "The weight of the parameters' squared norm in the loss."),
@@ -65,5 +68,4 @@ HYPERPARAMETERS: dict[str, Hyperparameter] = {
     ),
     "rescale": Hyperparameter(bool, "Divide the loss by a penalty weight above 1."),
     "restart": Hyperparameter(bool, "Restart Adam at the onset."),
-    "dro_step_size": Hyperparameter(float, "How fast GroupDRO's domain weights move."),
 }

@@ -3,6 +3,7 @@
 Data is a dict of `Domains` by split. Training reads the "train" split and no other.
 """
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,8 +13,9 @@ import optax
 
 from rexjax import methods, training
 from rexjax.domains import Domains
-from rexjax.forward import Apply
+from rexjax.forward import Apply, forward
 from rexjax.losses import LossLike
+from rexjax.methods.base import Scramble, Task
 from rexjax.selection import gap_has_grown
 from rexjax.sweeps.experiment import Experiment, History, Stage, digest, plain
 from rexjax.sweeps.runner import Runner
@@ -22,10 +24,10 @@ from rexjax.sweeps.space import Config
 Splits = Mapping[str, Any]
 # From a split's metrics, logits and rows, and all the data, to metrics to add or replace.
 Amend = Callable[[dict[str, Any], jax.Array, Domains, Splits], dict[str, Any]]
-# From a phase's settings and the training data to `(init, apply)`, where `init(key) -> params`.
-Model = Callable[[Config, Domains], tuple[Callable[[jax.Array], Any], Apply]]
+# From a phase's settings and the data to `(init, apply)`, where `init(key) -> params`.
+Model = Callable[[Config, Splits], tuple[Callable[[jax.Array], Any], Apply]]
 
-_STATIC = ("width", "depth", "batch_size")
+_STATIC = ("width", "depth", "batch_size", *(k for k, v in methods.OPTIONS.items() if v.static))
 _COMMON = ("width", "depth", "activation", "schedule", "weight_decay", "l2")
 # Zero switches these off. They are then left out, and so is their cost.
 _OPTIONAL = ("dropout", "eval_every")
@@ -33,29 +35,36 @@ _GAP_EVERY = 10
 
 
 def relevant(config: Config) -> Config:
-    """Drops the hyperparameters that a config's method ignores, so that equal runs look equal."""
-    alias = methods.ALIASES.get(config["method"], {})
-    reads = methods.METHODS[(config | alias)["method"]].reads
-    ignored = {name for method in methods.METHODS.values() for name in method.reads}
-    ignored = (ignored - {*reads, "reduce"}) | (alias.keys() - {"method"})
-    if config["method"] == "erm":
+    """Adds a method's defaults, and drops what it ignores, so that equal runs look equal."""
+    method, alias = methods.resolve(config["method"]), methods.ALIASES.get(config["method"], {})
+    ignored = {name for each in methods.METHODS.values() for name in (*each.reads, *each.options)}
+    ignored -= {*method.reads, *method.options, "reduce", "restart"}
+    ignored |= alias.keys() - {"method"}
+    if "penalty_weight" not in method.reads:
         ignored.add("warmup_weight")
+    config = config | {k: v.default for k, v in method.options.items() if k not in config}
     return {name: value for name, value in config.items() if name not in ignored}
 
 
-def _phase(config: Config, **changes: Any) -> Config:
+def _phase(config: Config, first: int, last: int, **changes: Any) -> Config:
+    """The settings of the steps from `first` to `last`.
+
+    A config's "stop_at" ends the run early without changing its course.
+    """
     config = {**config, **methods.ALIASES.get(config["method"], {}), **changes}
-    names = ["method", "steps", "batch_size", "learning_rate", *_COMMON]
-    names += methods.METHODS[config["method"]].reads
+    method = methods.METHODS[config["method"]]
+    names = ["method", "batch_size", "learning_rate", *_COMMON, *method.reads, *method.options]
     names += [name for name in _OPTIONAL if config.get(name)]
-    return {name: config[name] for name in names}
+    ends = {"steps": min(last, config.get("stop_at", last)), "span": last}
+    return {name: config[name] for name in names} | {k: max(v - first, 0) for k, v in ends.items()}
 
 
 def warmup_settings(config: Config) -> Config:
     """What the warm-up depends on. With no warm-up penalty, every method shares it."""
-    weight = config.get("warmup_weight", 0.0)
-    objective = {"penalty_weight": weight} if weight else {"method": "erm"}
-    settings = _phase(config, steps=min(config["onset"], config["steps"]), **objective)
+    method, weight = methods.resolve(config["method"]), config.get("warmup_weight")
+    lowered = weight and "penalty_weight" in method.reads
+    changes = {"penalty_weight": weight} if lowered else method.warmup
+    settings = _phase(config, 0, min(config["onset"], config["steps"]), **changes)
     if config.get("jitter"):
         settings["jitter"] = config["jitter"]
     if config.get("onset_gap"):
@@ -75,7 +84,8 @@ def penalty_settings(config: Config) -> Config:
         return {"members": members, "steps": members[0]["steps"]}
     settings = _phase(
         config,
-        steps=max(config["steps"] - config["onset"], 0),
+        config["onset"],
+        config["steps"],
         batch_size=config.get("penalty_batch_size", config["batch_size"]),
         learning_rate=config.get("penalty_learning_rate", config["learning_rate"]),
     )
@@ -86,11 +96,13 @@ def _optimizer(settings: Config) -> optax.GradientTransformation:
     def rate(count: Any) -> Any:
         if settings["schedule"] == "constant":
             return settings["learning_rate"]
-        angle = jnp.pi * count / jnp.maximum(settings["steps"], 1)
+        if settings["schedule"] == "step":
+            return settings["learning_rate"] * jnp.where(5 * count < 4 * settings["span"], 1, 0.1)
+        angle = jnp.pi * count / jnp.maximum(settings["span"], 1)
         return settings["learning_rate"] * (1 + jnp.cos(angle)) / 2
 
     return optax.chain(
-        optax.scale_by_adam(),
+        optax.scale_by_adam(**methods.METHODS[settings["method"]].adam(settings)),
         optax.add_decayed_weights(settings["weight_decay"]),
         optax.scale_by_learning_rate(rate),
     )
@@ -112,34 +124,50 @@ def _averaged(state: Any) -> training.TrainState:
     )
 
 
-def supervised(
-    name: str,
-    loss: LossLike,
-    model: Model,
-    amend: Amend | None = None,
-    **fields: Any,
-) -> Experiment:
-    """The recipe as an `Experiment` that measures every split. `fields` are the Experiment's."""
+@dataclasses.dataclass
+class Recipe:
+    """The recipe's stages for one task. `scramble` builds Jigsaw's shuffle from the data."""
 
-    def trainer(settings: Config, data: Splits) -> training.Trainer:
-        return training.trainer(
-            model(settings, data["train"])[1],
-            loss,
-            methods.METHODS[settings["method"]].build(settings, loss),
-            _optimizer(settings),
-            batch_size=settings["batch_size"] or None,
-            l2=settings["l2"],
-        )
+    loss: LossLike
+    model: Model
+    amend: Amend | None = None
+    scramble: Callable[[Splits], Scramble] | None = None
 
-    def start(previous: None, key: jax.Array, settings: Config, data: Splits) -> Any:
+    def example(self, data: Splits) -> Any:
+        """Inputs of the model, for their shapes."""
+        return data["train"].x
+
+    def batching(self, settings: Config) -> dict[str, Any]:
+        """How the trainer takes its rows."""
+        return {"batch_size": settings["batch_size"] or None}
+
+    def trainer(self, settings: Config, data: Splits, key: jax.Array) -> training.Trainer:
+        """A phase's trainer. Only its `init` depends on `key`."""
+        init, apply = self.model(settings, data)
+
+        def widths() -> tuple[int, int]:
+            logits, features, _ = jax.eval_shape(
+                lambda x: forward(apply, init(key), None, x, key, False), self.example(data)
+            )
+            return logits.shape[-1], features.shape[-1]
+
+        scramble = self.scramble(data) if self.scramble else None
+        task = Task(self.loss, jax.random.fold_in(key, 2**31 - 1), widths, scramble)
+        objective = methods.METHODS[settings["method"]].build(settings, task)
+        options = {"l2": settings["l2"], **self.batching(settings)}
+        return training.trainer(apply, self.loss, objective, _optimizer(settings), **options)
+
+    def start(self, previous: None, key: jax.Array, settings: Config, data: Splits) -> Any:
+        """The state before the warm-up."""
         init_key, train_key = jax.random.split(key)
-        params = model(settings, data["train"])[0](init_key)
-        return trainer(settings, data).init(train_key, params, data["train"])
+        params = self.model(settings, data)[0](init_key)
+        return self.trainer(settings, data, key).init(train_key, params, data["train"])
 
-    def onset(state: Any, key: jax.Array, settings: Config, data: Splits) -> Any:
+    def onset(self, state: Any, key: jax.Array, settings: Config, data: Splits) -> Any:
+        """The state after the warm-up, made ready for the penalised phase."""
         if "members" in settings:
-            return [onset(state, key, member, data) for member in settings["members"]]
-        fresh = trainer(settings, data).init(key, state.params, data["train"])
+            return [self.onset(state, key, member, data) for member in settings["members"]]
+        fresh = self.trainer(settings, data, key).init(key, state.params, data["train"])
         moments, *rest = fresh.opt_state  # type: ignore[misc]
         carried = jax.tree.leaves(state.objective_state)
         return state._replace(
@@ -147,28 +175,38 @@ def supervised(
             objective_state=state.objective_state if carried else fresh.objective_state,
         )
 
-    def advance(state: Any, steps: jax.Array, settings: Config, data: Splits) -> Any:
+    def advance(self, state: Any, steps: Any, settings: Config, data: Splits) -> Any:
+        """The state after `steps` more steps of a phase."""
         if "members" in settings:
             pairs = zip(state, settings["members"], strict=True)
-            return [advance(own, steps, member, data) for own, member in pairs]
-        return trainer(settings, data).advance(state, data["train"], steps)
+            return [self.advance(own, steps, member, data) for own, member in pairs]
+        return self.trainer(settings, data, state.key).advance(state, data["train"], steps)
 
-    def measure(state: Any, settings: Config, data: Splits) -> dict[str, Any]:
+    def logits(self, params: Any, settings: Config, data: Splits, split: Domains) -> jax.Array:
+        """The model's outputs on every row of a split."""
+        return training.predict(self.model(settings, data)[1], params, split.x)
+
+    def measure(self, state: Any, settings: Config, data: Splits) -> dict[str, Any]:
+        """Every split's metrics."""
         state, settings = _averaged(state), settings.get("members", [settings])[0]
-        apply, metrics = model(settings, data["train"])[1], {}
+        metrics = {}
         for name, split in data.items():
             if isinstance(split, Domains):
-                logits = training.predict(apply, state.params, split.x)
-                metrics[name] = training.score(logits, split, loss)
-                metrics[name] |= amend(metrics[name], logits, split, data) if amend else {}
+                logits = self.logits(state.params, settings, data, split)
+                metrics[name] = training.score(logits, split, self.loss)
+                metrics[name] |= (
+                    self.amend(metrics[name], logits, split, data) if self.amend else {}
+                )
         overflowed = ~jnp.all(jnp.isfinite(metrics["train"]["risk"]) | (data["train"].sizes == 0))
         return {**metrics, "diverged": state.diverged | overflowed}
 
-    stages = [
-        Stage(start, advance, warmup_settings, _gap_stop),
-        Stage(onset, advance, penalty_settings),
-    ]
-    return Experiment(name, stages, measure, _STATIC, **fields)
+    def experiment(self, name: str, **fields: Any) -> Experiment:
+        """The recipe as an `Experiment` with these `fields`."""
+        stages = [
+            Stage(self.start, self.advance, warmup_settings, _gap_stop),
+            Stage(self.onset, self.advance, penalty_settings),
+        ]
+        return Experiment(name, stages, self.measure, _STATIC, **fields)
 
 
 def trained_parameters(

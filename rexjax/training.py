@@ -13,8 +13,9 @@ from rexjax.errors import InputError
 from rexjax.forward import Apply, forward
 from rexjax.gradients import Problem, chunking
 from rexjax.losses import LossLike, correct, loss_function
-from rexjax.objectives import Metrics, Objective
+from rexjax.protocol import Metrics, Objective
 from rexjax.risks import widen
+from rexjax.transforms import where
 
 CHUNK_SIZE = 1024
 
@@ -105,14 +106,19 @@ def trainer(
             rows_key=jax.random.fold_in(state.key, 2 * state.step + 1),
         )
         found = problem.minibatch(batch_size) if batch_size else problem.full_batch(chunk_size)
-        updates, opt_state = optimizer.update(found.grads, state.opt_state, state.params)
+        opt_state = state.opt_state
+        if "restart" in found.metrics:
+            opt_state = where(found.metrics["restart"], optimizer.init(state.params), opt_state)
+        updates, moved = optimizer.update(found.grads, opt_state, state.params)
         params = optax.apply_updates(state.params, updates)
+        if "hold" in found.metrics:
+            params, moved = where(found.metrics["hold"], (state.params, opt_state), (params, moved))
         finite = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves((found.loss, params))]
         state = state._replace(
             step=state.step + 1,
             params=params,
             model_state=found.model_state,
-            opt_state=opt_state,
+            opt_state=moved,
             objective_state=found.objective_state,
             diverged=state.diverged | ~jnp.all(jnp.stack(finite)),
         )

@@ -2,15 +2,17 @@ import gzip
 import json
 import os
 import struct
+import subprocess
+import sys
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import pytest
-from rexjax.experiments.cli import main
 
 from rexjax.data import mnist
+from rexjax.experiments.cli import main
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -95,3 +97,30 @@ def idx_dir(tmp_path_factory, write_idx, few_digits, full_size):
     write_idx(folder / "train-images-idx3-ubyte", full_size)
     write_idx(folder / "train-labels-idx1-ubyte", few_digits.labels)
     return folder
+
+
+OFFLINE = """
+import sys
+
+def refuse(event, arguments):
+    if event in ("socket.connect", "socket.getaddrinfo", "socket.gethostbyname", "socket.sendto"):
+        print("a connection was attempted")
+        raise RuntimeError(event)
+
+sys.addaudithook(refuse)
+"""
+
+
+@pytest.fixture
+def offline_script(tmp_path):
+    """Runs Python that must neither open a connection nor load TensorFlow; returns stdout."""
+
+    def run(code, *arguments):
+        script = tmp_path / "script.py"
+        script.write_text(f"{OFFLINE}{code}assert 'tensorflow' not in sys.modules")
+        done = subprocess.run([sys.executable, script, *arguments], capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        assert "connection" not in done.stdout
+        return done.stdout
+
+    return run

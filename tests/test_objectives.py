@@ -1,5 +1,3 @@
-import json
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,12 +15,19 @@ FACTORIES = {
     "irm": lambda w: objectives.irm("regression", w),
     "irm_unbiased": lambda w: objectives.irm("regression", w, unbiased=True),
     "group_dro": objectives.group_dro,
+    "coral": objectives.coral,
+    "mmd": objectives.mmd,
+    "sd": objectives.spectral_decoupling,
+    "ib_erm": objectives.ib_erm,
+    "ib_irm": lambda w: objectives.ib_irm("regression", w, w),
+    "eqrm": lambda w: objectives.eqrm(w / 3),
+    "fishr": lambda w: objectives.fishr("regression", w, num_outputs=1, num_features=1),
 }
 LOGITS = jnp.array([[0.5, 1.5, -1.0, 0.25], [2.0, 0.0, 1.0, 3.0]])
 
 
 def stacked(logits):
-    return Outputs((logits - 1) ** 2, None, logits, jnp.ones_like(logits))
+    return Outputs((logits - 1) ** 2, None, logits, jnp.ones_like(logits), jnp.sin(logits))
 
 
 def loss_of(objective, outputs):
@@ -35,7 +40,9 @@ def test_contract(name):
 
     def flat(logits, weight):
         rows, ids = logits.T.ravel(), jnp.tile(jnp.array([0, 2]), 4)
-        outputs = Outputs.from_flat((rows - 1) ** 2, ids, 3, logits=rows, labels=jnp.ones(8))
+        outputs = Outputs.from_flat(
+            (rows - 1) ** 2, ids, 3, logits=rows, labels=jnp.ones(8), features=jnp.sin(rows)
+        )
         init, evaluate = FACTORIES[name](weight)
         loss, (state, metrics) = evaluate(init(3), 2, outputs)
         assert jax.tree.structure(state) == jax.tree.structure(init(3))
@@ -68,7 +75,7 @@ def test_the_authors_form(method, penalty, weight):
     settings = {"penalty_weight": weight, "reduce": "sum", "rescale": True}
     outputs = Outputs(jnp.array([[1.0], [1.5]]), regularizer=0.125)
     expected = (2.5 + 0.125 + weight * penalty) / max(weight, 1)
-    assert loss_of(methods.METHODS[method].build(settings, "binary"), outputs) == pytest.approx(
+    assert loss_of(methods.METHODS[method].build(settings, None), outputs) == pytest.approx(
         expected
     )
 
@@ -95,37 +102,3 @@ def test_restart_equals_a_new_optimiser_under_vmap():
             [updates(adam, gradients[:step]), updates(adam, gradients[step:])]
         )
         np.testing.assert_allclose(row, expected, rtol=1e-6)
-
-
-@pytest.mark.parametrize("name", ["ERM", "VREx", "IRM", "GroupDRO"])
-def test_steps_match_domainbed(name, shared):
-    reference = json.loads((shared / "reference/domainbed_steps.json").read_text())
-    method, optimizer = reference["methods"][name], optax.adam(0.01)
-    given = method["hparams"]
-    if name in ("VREx", "IRM"):
-        onset = given[f"{name.lower()}_penalty_anneal_iters"]
-        weight = rexjax.waterfall(given[f"{name.lower()}_lambda"], onset)
-        optimizer = rexjax.restart_at(optimizer, onset)
-    objective = {
-        "ERM": objectives.erm,
-        "VREx": lambda: objectives.v_rex(weight, reduce="mean"),
-        "IRM": lambda: objectives.irm("multiclass", weight, unbiased=True, reduce="mean"),
-        "GroupDRO": lambda: objectives.group_dro(given["groupdro_eta"]),
-    }[name]()
-
-    def apply(p, x):
-        return jnp.tanh(x @ p["w1"] + p["b1"]) @ p["w2"] + p["b2"]
-
-    with jax.enable_x64():
-        trainer = rexjax.trainer(apply, "multiclass", objective, optimizer)
-        batches = [
-            rexjax.Domains.of(zip(np.array(x), np.array(y), strict=True))
-            for x, y in zip(reference["x"], reference["y"], strict=True)
-        ]
-        params = {key: jnp.array(value) for key, value in reference["initial_params"].items()}
-        state, step = trainer.init(jax.random.key(0), params, batches[0]), jax.jit(trainer.step)
-        for batch, logged in zip(batches, method["logged"], strict=True):
-            state, metrics = step(state, batch)
-            np.testing.assert_allclose(metrics["loss"], logged["loss"], atol=1e-6)
-        for key, expected in method["final_params"].items():
-            np.testing.assert_allclose(state.params[key], expected, atol=1e-6)

@@ -3,10 +3,10 @@ import jax
 import numpy as np
 import optax
 import pytest
-from rexjax.experiments import cmnist_presets, cmnist_task
 
 import rexjax
-from rexjax import recipe
+from rexjax import hyperparameters, recipe
+from rexjax.experiments import cmnist_presets, cmnist_task
 
 BASE = cmnist_presets.config("authors", "vrex") | {
     "train_flips": [0.2, 0.1],
@@ -42,7 +42,6 @@ CHANGES = {
     "reduce": "mean",
     "rescale": False,
     "restart": True,
-    "dro_step_size": 1.0,
 }
 
 
@@ -51,10 +50,9 @@ def experiment(few_digits):
     return cmnist_task.experiment(few_digits)
 
 
-@pytest.mark.parametrize("name", [*cmnist_task.HYPERPARAMETERS])
+@pytest.mark.parametrize("name", [*hyperparameters.RECIPE, "jitter"])
 def test_every_hyperparameter_changes_the_result(name, experiment):
-    base = BASE | {"method": "group_dro"} if name == "dro_step_size" else BASE
-    configs = [recipe.relevant(config) for config in (base, base | {name: CHANGES[name]})]
+    configs = [recipe.relevant(config) for config in (BASE, BASE | {name: CHANGES[name]})]
     before, after = (
         r["metrics"]["test"]["risk"] for r in rexjax.sweep(experiment, configs, memory_budget=1)
     )
@@ -66,7 +64,7 @@ def test_two_stages_equal_one_loop_with_the_waterfall(restart, experiment):
     config = BASE | {"restart": restart}
     (staged,) = recipe.trained_parameters(experiment, [config], memory_budget=1)
     data = experiment.data(experiment.data_settings(config))["train"]
-    init, apply = cmnist_task.model(config, data)
+    init, apply = cmnist_task.model(config, {"train": data})
     init_key, train_key = jax.random.split(jax.random.key(0))
     adam = optax.adam(0.02)
     state, _ = rexjax.train(
@@ -116,3 +114,10 @@ def test_an_averaged_run_has_the_mean_of_its_members_parameters(experiment):
     chex.assert_trees_all_close(
         averaged, jax.tree.map(lambda a, b: (a + b) / 2, *members), atol=1e-4
     )
+
+
+def test_stopping_early_keeps_the_schedule(experiment):
+    config = BASE | {"schedule": "cosine", "onset": 10, "eval_every": 20}
+    whole, stopped = rexjax.sweep(experiment, [config, config | {"stop_at": 40}], memory_budget=1)
+    assert [entry["step"] for entry in whole["history"]] == [20, 40, 60]
+    assert stopped["metrics"] == whole["history"][1]["metrics"]

@@ -2,10 +2,10 @@ import dataclasses
 
 import numpy as np
 import pytest
-from rexjax.experiments import cmnist_presets, cmnist_task
 
 import rexjax
 from rexjax import recipe, selection
+from rexjax.experiments import cmnist_presets, cmnist_task
 from rexjax.reports import candidates
 from rexjax.selection import Evidence
 

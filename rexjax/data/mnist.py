@@ -56,8 +56,8 @@ def read_idx(path: Path) -> np.ndarray:
     return np.frombuffer(raw, np.uint8, offset=start).reshape(shape)
 
 
-def _find(folder: Path, kind: str, rank: int) -> Path:
-    name = re.compile(rf"train[-_]{kind}[-._]idx{rank}[-_]ubyte(\.gz)?", re.IGNORECASE)
+def _find(folder: Path, part: str, kind: str, rank: int) -> Path:
+    name = re.compile(rf"{part}[-_]{kind}[-._]idx{rank}[-_]ubyte(\.gz)?", re.IGNORECASE)
     for pattern in _SEARCH:
         found = sorted(p for p in folder.glob(pattern) if name.fullmatch(p.name) and p.is_file())
         # torchvision keeps FashionMNIST and others beside MNIST, under the same file names.
@@ -67,19 +67,30 @@ def _find(folder: Path, kind: str, rank: int) -> Path:
             raise InputError(f"both {found[0]} and {found[-1]} exist: name one's folder.")
         if found:
             return found[0]
-    raise InputError(f"no train-{kind}-idx{rank}-ubyte or .gz in {folder} or two levels below it.")
+    raise InputError(f"no {part}-{kind}-idx{rank}-ubyte or .gz in {folder} or two levels below it.")
+
+
+def _read_part(folder: Path, part: str) -> tuple[np.ndarray, np.ndarray]:
+    if not folder.is_dir():
+        raise InputError(f"{folder} is not a folder.")
+    return read_idx(_find(folder, part, "images", 3)), read_idx(_find(folder, part, "labels", 1))
 
 
 def idx_digits(folder: Path) -> Digits:
     """Reads the training files in `folder`, or in a layout such as `MNIST/raw/` below it."""
-    if not folder.is_dir():
-        raise InputError(f"{folder} is not a folder.")
-    images, labels = _find(folder, "images", 3), _find(folder, "labels", 1)
-    return subsample(read_idx(images), read_idx(labels), str(folder))
+    return subsample(*_read_part(folder, "train"), str(folder))
 
 
-def subsample(images: np.ndarray, labels: np.ndarray, source: str) -> Digits:
-    """Checks full-size digits, and keeps every second pixel."""
+def all_digits(folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The training and the test digits at 28×28, and their labels."""
+    parts = [_read_part(folder, part) for part in ("train", "t10k")]
+    for images, labels in parts:
+        _check(images, labels, str(folder))
+    images, labels = map(np.concatenate, zip(*parts, strict=True))
+    return images, labels
+
+
+def _check(images: np.ndarray, labels: np.ndarray, source: str) -> None:
     if images.shape[1:] != (28, 28):
         raise InputError(f"{source}: the images must be 28×28, got shape {images.shape}.")
     if labels.shape != images.shape[:1]:
@@ -88,4 +99,9 @@ def subsample(images: np.ndarray, labels: np.ndarray, source: str) -> Digits:
         raise InputError(f"{source}: {len(labels)} digits are too few; {_MIN_DIGITS} are needed.")
     if labels.min() < 0 or labels.max() > 9:
         raise InputError(f"{source}: the labels must be digits from 0 to 9.")
+
+
+def subsample(images: np.ndarray, labels: np.ndarray, source: str) -> Digits:
+    """Checks full-size digits, and keeps every second pixel."""
+    _check(images, labels, source)
     return Digits(np.ascontiguousarray(images[:, ::2, ::2]), labels.astype(np.uint8))

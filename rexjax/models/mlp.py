@@ -1,5 +1,6 @@
 """The multilayer perceptron of the paper's experiments."""
 
+import functools
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
@@ -7,25 +8,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from flax import nnx
-from jax.typing import ArrayLike
 
-from rexjax.forward import Stateful
+from rexjax.dropout import dropout
+from rexjax.forward import Blend, Stateful
 from rexjax.sweeps.space import Config
 
 # Multiplies a batch of inputs by the first layer's kernel.
 Project = Callable[[Any, jax.Array], jax.Array]
 ACTIVATIONS = {"relu": jax.nn.relu, "tanh": jnp.tanh}
-
-
-def dropout(key: jax.Array, x: jax.Array, rate: ArrayLike) -> jax.Array:
-    """Dropout with a rate that may be traced, rounded to a multiple of 1/256.
-
-    It spends one random byte on a unit, not four: on a CPU, random bits cost as much as the layer.
-    """
-    words = jax.random.bits(key, (-(-x.size // 4),), jnp.uint32)
-    draws = jax.lax.bitcast_convert_type(words, jnp.uint8).reshape(-1)[: x.size].reshape(x.shape)
-    level = jnp.minimum(jnp.round(jnp.asarray(rate) * 256), 255)
-    return jnp.where(draws >= level.astype(jnp.uint8), x * (256 / (256 - level)), 0)
 
 
 class MLP(nnx.Module):
@@ -40,13 +30,19 @@ class MLP(nnx.Module):
 
     def __call__(
         self, x: Any, project: Project, noise: Callable[[int, jax.Array], jax.Array]
-    ) -> jax.Array:
+    ) -> tuple[jax.Array, jax.Array]:
+        """The logits, and the last layer's inputs; a linear model's features are its logits."""
         first, *rest = self.layers
         assert first.bias is not None
-        hidden = project(x, first.kernel[...]) + first.bias[...]
+        if isinstance(x, Blend):  # The product is linear, so this blends the inputs themselves.
+            hidden = x.map(lambda part: project(part, first.kernel[...])).mixed()
+        else:
+            hidden = project(x, first.kernel[...])
+        features = hidden = hidden + first.bias[...]
         for index, layer in enumerate(rest):
-            hidden = layer(noise(index, ACTIVATIONS[self.activation](hidden)))
-        return hidden
+            features = noise(index, ACTIVATIONS[self.activation](hidden))
+            hidden = layer(features)
+        return hidden, features
 
 
 def mlp(
@@ -70,7 +66,14 @@ def mlp(
                 return hidden
             return dropout(jax.random.fold_in(key, index + 1), hidden, settings["dropout"])
 
-        x = augment(jax.random.fold_in(key, 0), x) if training else x
+        if training:
+            alter = functools.partial(augment, jax.random.fold_in(key, 0))
+            x = x.map(alter) if isinstance(x, Blend) else alter(x)
         return nnx.merge(graph, params)(x, project, noise), state
 
-    return lambda key: nnx.to_pure_dict(nnx.state(build(key))), Stateful(apply)
+    return lambda key: nnx.to_pure_dict(nnx.state(build(key))), Stateful(apply, blends=True)
+
+
+def layers_of(params: Any) -> list[tuple[Any, Any]]:
+    """Each layer's `(kernel, bias)`, from the parameters of `mlp`."""
+    return [(layer["kernel"], layer["bias"]) for _, layer in sorted(params["layers"].items())]

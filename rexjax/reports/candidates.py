@@ -82,10 +82,9 @@ def checkpoints(record: Record) -> list[dict[str, Any]]:
 
 
 def _score(metrics: dict[str, Any]) -> float | None:
-    """One domain's score, higher being better."""
-    if "accuracy" in metrics:
-        return metrics["accuracy"][0]
-    return None if metrics["risk"][0] is None else -metrics["risk"][0]
+    """A split's mean score over its domains, higher being better."""
+    values, sign = (metrics["accuracy"], 1) if "accuracy" in metrics else (metrics["risk"], -1)
+    return None if None in values else sign * sum(values) / len(values)
 
 
 def _lineage(record: Record) -> str:
@@ -109,15 +108,17 @@ def from_records(records: Iterable[Record]) -> list[Candidate]:
     for record in main:
         config, names, lineage = record["config"], record["domains"], _lineage(record)
         setting = record.get("setting", {})
+        warmup = 0 if record.get("judge_warmup") else record.get("stage_ends", [0])[0]
         for entry in checkpoints(record):
             metrics, last = entry["metrics"], entry["step"] == record["step"]
-            if not last and entry["step"] <= record.get("stage_ends", [0])[0]:
+            if not last and entry["step"] <= warmup:
                 continue  # The method has not been applied yet.
             metric = "accuracy" if "accuracy" in metrics["train"] else "risk"
             scores = {
                 split: dict(zip(names[split], metrics[split][metric], strict=True))
+                if names.get(split)
+                else {}
                 for split in ("train", "test", "probe")
-                if split in names
             }
             evidence = None
             if "held_out" in metrics:

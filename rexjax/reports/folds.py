@@ -36,14 +36,14 @@ def merge_folds(records: Iterable[Record]) -> list[Record]:
         return {name: value for name, value in record["config"].items() if name != "fold"}
 
     def key(record: Record) -> str:
-        if "test_domains" not in record["config"]:
+        if not record.get("cross_validation"):
             return record["id"]
         return json.dumps([record.get("data_fingerprint"), without_fold(record)], sort_keys=True)
 
     merged = []
     for runs in group_by({record["id"]: record for record in records}.values(), key):
         first = runs[0]
-        if "test_domains" not in first["config"]:
+        if not first.get("cross_validation"):
             merged.append(first)
         elif len(runs) == first["config"].get("folds", 1):
             names = first["domains"] | {"held_out": first["domains"]["train"]}

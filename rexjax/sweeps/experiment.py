@@ -28,7 +28,7 @@ class Stage:
     """
 
     begin: Callable[[Any, jax.Array, Config, Any], Any]
-    advance: Callable[[Any, jax.Array, Config, Any], Any] | None = None
+    advance: Callable[[Any, Any, Config, Any], Any] | None = None
     settings: Callable[[Config], Config] = dict
     stop: Callable[[Config, History], bool] | None = None
 
@@ -41,12 +41,16 @@ class Experiment:
       name: stored in each record.
       stages: run in order.
       measure: `(state, settings, data) -> metrics`, a nested dict of small arrays. It is called
-        at the end, and every "eval_every" steps of a stage whose settings have that key. A true
+        at the end, and every "eval_every" steps in a stage whose settings have that key. A true
         "diverged" in it marks the run as diverged; without that key, any value not finite does.
       static: the numeric settings that change shapes. Other numbers are traced and vmapped;
         strings, booleans, lists and None are always static.
       data: one pytree for all runs; or with `data_settings`, a function that builds it.
       data_settings: the part of a config that `data` is built from.
+      shared: with `data_settings`, a dict of arrays that is added to every run's data, and is
+        stored once.
+      on_host: the functions are ordinary Python, such as a loop that streams batches, and jit
+        their own parts. Runs then go one at a time. `begin` must still be traceable.
       fingerprint: names the data; a pytree's is computed if this is empty.
       revision: names the code behind a config. Records and checkpoints with another name,
         fingerprint or revision are never reused.
@@ -62,10 +66,22 @@ class Experiment:
     fingerprint: str = ""
     revision: Callable[[Config], str] = lambda config: ""
     describe: Callable[[Config], Mapping[str, Any]] = lambda config: {}
+    shared: Mapping[str, Any] | None = None
+    on_host: bool = False
     # Compiled stages, kept so that a later sweep of this experiment does not compile them again.
     _programs: dict[Any, Any] = dataclasses.field(
         default_factory=dict, init=False, repr=False, compare=False
     )
+
+    @property
+    def common(self) -> Any:
+        """The data that all runs have in common."""
+        return self.data if self.data_settings is None else self.shared
+
+    @staticmethod
+    def join(common: Any, own: Any) -> Any:
+        """A run's data, from the common part and its own."""
+        return common if own is None else own if common is None else {**common, **own}
 
     def split(self, settings: Config) -> tuple[Config, Config]:
         """Separates settings into the static and the numeric."""

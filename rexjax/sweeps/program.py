@@ -31,14 +31,16 @@ class _Key:
         return cls(leaves[0], kind)
 
 
-def _pack(state: Any) -> Any:
-    def pack(leaf: Any) -> Any:
+def pack(state: Any) -> Any:
+    """Makes a state storable."""
+
+    def plain(leaf: Any) -> Any:
         leaf = jnp.asarray(leaf)
         if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             return _Key(jax.random.key_data(leaf), jax.random.key_impl(leaf))
         return jnp.asarray(leaf, leaf.dtype)  # Drops weak types, which would compile again.
 
-    return jax.tree.map(pack, state)
+    return jax.tree.map(plain, state)
 
 
 def unpack(state: Any) -> Any:
@@ -57,6 +59,13 @@ def numeric_arrays(numeric: Config) -> Config:
         name: np.int32(value) if type(value) is int and abs(value) < 2**31 else real.type(value)
         for name, value in numeric.items()
     }
+
+
+def segment_length(states: Any, steps: int, started: float, seconds: float) -> int:
+    """Waits for `states`, which took `steps` steps, and returns how many fit in `seconds`."""
+    jax.block_until_ready(states)
+    rate = steps / max(time.perf_counter() - started, 1e-6)
+    return int(np.clip(rate * seconds, 1, 2**30))
 
 
 class Program:
@@ -79,17 +88,17 @@ class Program:
 
         def call(function: Callable[..., Any], inputs: Any, common: Any, *leading: Any) -> Any:
             _, numeric, own = inputs
-            return function(*leading, {**static, **numeric}, common if own is None else own)
+            return function(*leading, {**static, **numeric}, experiment.join(common, own))
 
         def begin(lane: Any, common: Any) -> Any:
             previous, inputs = lane
             key = jax.random.key(inputs[0])
-            return _pack(call(stage.begin, inputs, common, unpack(previous), key))
+            return pack(call(stage.begin, inputs, common, unpack(previous), key))
 
         def advance(lane: Any, common: Any) -> Any:
             state, steps, inputs = lane
             assert stage.advance is not None
-            return _pack(call(stage.advance, inputs, common, unpack(state), steps))
+            return pack(call(stage.advance, inputs, common, unpack(state), steps))
 
         def measure(lane: Any, common: Any) -> Any:
             state, inputs = lane
@@ -114,6 +123,10 @@ class Program:
         """Puts up to `size` runs' pytrees on the devices."""
         return lanes.place(lanes.stack(trees, self.size), self._devices, lanes=True)
 
+    def unstack(self, states: Any, count: int) -> list[Any]:
+        """The first `count` runs' states, on the host."""
+        return lanes.unstack(states, count)
+
     def begin(self, previous: Any, inputs: Any) -> Any:
         """The states at the start of the stage."""
         return self._begin((previous, inputs), self._shared)
@@ -122,9 +135,8 @@ class Program:
         """Moves each run on by its own number of steps, and tunes `segment` to the speed seen."""
         counts = self.stack([np.int32(count) for count in steps])
         started = time.perf_counter()
-        states = jax.block_until_ready(self._advance((states, counts, inputs), self._shared))
-        rate = max(steps) / max(time.perf_counter() - started, 1e-6)
-        self.segment = int(np.clip(rate * _SEGMENT_SECONDS, 1, 2**30))
+        states = self._advance((states, counts, inputs), self._shared)
+        self.segment = segment_length(states, max(steps), started, _SEGMENT_SECONDS)
         return states
 
     def measure(self, states: Any, inputs: Any, count: int) -> list[Any]:

@@ -13,8 +13,11 @@ import numpy as np
 
 from rexjax.sweeps import lanes
 from rexjax.sweeps.experiment import Experiment, History, digest
+from rexjax.sweeps.host import HostProgram
 from rexjax.sweeps.program import Program, numeric_arrays
 from rexjax.sweeps.space import Config
+
+AnyProgram = Program | HostProgram
 
 
 class OutOfTimeError(Exception):
@@ -105,15 +108,13 @@ class Runner:
         self._devices = list(devices or jax.local_devices())
         self._budget = memory_budget or lanes.default_budget(self._devices[0])
         self._on_step, self._deadline = on_step, deadline
-        self._programs: dict[Any, Program] = experiment._programs
+        self._programs: dict[Any, AnyProgram] = experiment._programs
         self._saved_at = time.monotonic()
         self._build_data = functools.lru_cache(maxsize=1)(lambda k: experiment.data(json.loads(k)))
 
     @functools.cached_property
     def _shared(self) -> Any:
-        if self._experiment.data_settings is not None:
-            return None
-        return lanes.place(self._experiment.data, self._devices, lanes=False)
+        return lanes.place(self._experiment.common, self._devices, lanes=False)
 
     def family(self, config: Config) -> str:
         """Names the runs that share their first stage."""
@@ -152,26 +153,28 @@ class Runner:
             own = self._build_data(json.dumps(experiment.data_settings(config), sort_keys=True))
         return np.int32(config["seed"]), numeric_arrays(experiment.split(node.settings)[1]), own
 
-    def _program(self, node: Node, inputs: Any) -> Program:
+    def _program(self, node: Node, inputs: Any) -> AnyProgram:
         static = self._experiment.split(node.settings)[0]
         leaves, structure = jax.tree.flatten((node.state, inputs))
         shapes = tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
         key: tuple = (node.depth, json.dumps(static, sort_keys=True), structure, shapes)
         key += (self._budget, *self._devices)
         if key not in self._programs:
-            self._programs[key] = Program(
+            parts = (
                 self._experiment,
                 self._experiment.stages[node.depth],
                 static,
                 (node.state, inputs),
-                self._shared,
-                self._devices,
-                self._budget,
+            )
+            self._programs[key] = (
+                HostProgram(*parts)
+                if self._experiment.on_host
+                else Program(*parts, self._shared, self._devices, self._budget)
             )
         return self._programs[key]
 
-    def _batches(self, nodes: Iterable[Node]) -> Iterator[tuple[Program, list[Node], list[Any]]]:
-        waiting: dict[Program, tuple[list[Node], list[Any]]] = {}
+    def _batches(self, nodes: Iterable[Node]) -> Iterator[tuple[AnyProgram, list[Node], list[Any]]]:
+        waiting: dict[AnyProgram, tuple[list[Node], list[Any]]] = {}
         for node in nodes:
             inputs = self._inputs(node)
             program = self._program(node, inputs)
@@ -197,7 +200,7 @@ class Runner:
                 if self._checkpoints:
                     self._checkpoints.discard(node.id)
 
-    def _start(self, program: Program, batch: list[Node], inputs: Any) -> tuple[Any, bool]:
+    def _start(self, program: AnyProgram, batch: list[Node], inputs: Any) -> tuple[Any, bool]:
         """The batch's states, from checkpoints where there are any, and whether there were."""
         states = program.begin(program.stack([node.state for node in batch]), inputs)
         if self._checkpoints is None:
@@ -205,13 +208,13 @@ class Runner:
         found = [self._checkpoints.load(node.id, program.state_shape) for node in batch]
         if not any(found):
             return states, False
-        each = lanes.unstack(states, len(batch))
+        each = program.unstack(states, len(batch))
         for index, saved in enumerate(found):
             if saved:
                 each[index], batch[index].progress = saved[0], Progress(**saved[1])
         return program.stack(each), True
 
-    def _train(self, program: Program, batch: list[Node], inputs: Any, last: bool) -> None:
+    def _train(self, program: AnyProgram, batch: list[Node], inputs: Any, last: bool) -> None:
         clock = time.monotonic()
         states, checkpointed = self._start(program, batch, inputs)
         while active := [node for node in batch if not node.progress.finished]:
@@ -226,16 +229,16 @@ class Runner:
             if done:  # A long stage that others build on is saved at its end too.
                 due = not last and (due or checkpointed)
             if self._checkpoints and due:
-                for node, state in zip(batch, lanes.unstack(states, len(batch)), strict=True):
+                for node, state in zip(batch, program.unstack(states, len(batch)), strict=True):
                     self._checkpoints.save(node.id, state, dataclasses.asdict(node.progress))
                 self._saved_at, checkpointed = time.monotonic(), True
             if late and not done:
                 raise OutOfTimeError
-        for node, state in zip(batch, lanes.unstack(states, len(batch)), strict=True):
+        for node, state in zip(batch, program.unstack(states, len(batch)), strict=True):
             node.state = state
 
     def _segment(
-        self, program: Program, batch: list[Node], states: Any, inputs: Any, last: bool
+        self, program: AnyProgram, batch: list[Node], states: Any, inputs: Any, last: bool
     ) -> Any:
         """Advances each run to its next measurement at most, and takes those that are due."""
         stage, metrics = self._experiment.stages[batch[0].depth], None
@@ -249,7 +252,7 @@ class Runner:
             progress.step += count
             progress.stage_step += count
             ended = not count or progress.stage_step >= node.length
-            scheduled = every and count and (ended or progress.stage_step % every == 0)
+            scheduled = every and count and progress.step % every == 0
             if scheduled or (ended and last):
                 metrics = metrics or program.measure(states, inputs, len(batch))
                 self._note(progress, metrics[index])
@@ -265,7 +268,7 @@ class Runner:
         progress, every = node.progress, node.settings.get("eval_every")
         if progress.finished or progress.diverged:
             return 0
-        to_measure = every - progress.stage_step % every if every else segment
+        to_measure = every - progress.step % every if every else segment
         return max(min(node.length - progress.stage_step, to_measure, segment), 0)
 
     @staticmethod

@@ -2,8 +2,9 @@
 
 import hashlib
 import itertools
+import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,11 @@ def random_search(trials: int, search_seed: int = 0, /, **space: Any) -> list[Co
         {name: draw(trial, name, source) for name, source in space.items()}
         for trial in range(trials)
     ]
+
+
+def distinct(configs: Iterable[Config]) -> list[Config]:
+    """The configs without their repeats."""
+    return list({json.dumps(config, sort_keys=True): config for config in configs}.values())
 
 
 def uniform(low: float, high: float, *, integer: bool = False) -> Distribution:

@@ -16,7 +16,7 @@ from rexjax.reports.table import Row, group_by
 from rexjax.runs.records import Record, versions
 from rexjax.runs.sweep import sweep
 from rexjax.sweeps.experiment import Experiment
-from rexjax.sweeps.space import Config, grid
+from rexjax.sweeps.space import Config, distinct, grid
 from rexjax.tables import columns, dataset, verdict
 from rexjax.tables.checks import Finding
 from rexjax.tables.dataset import Dataset
@@ -258,7 +258,7 @@ def fit(
     )
     result = fit_dataset(
         table,
-        list({key_of(config): config for config in configs}.values()),
+        distinct(configs),
         functools.partial(sweep, workdir=workdir),
         test_domains=test_domains,
         rule=select,

@@ -1,7 +1,6 @@
-"""A fitted model with its preprocessing, and its file: safetensors with a JSON header."""
+"""A fitted model with its preprocessing, and its file."""
 
 import dataclasses
-import json
 import logging
 import os
 from collections.abc import Collection, Mapping
@@ -10,20 +9,16 @@ from typing import Any
 
 import jax
 import numpy as np
-import safetensors
-import safetensors.numpy
 
 from rexjax import training
 from rexjax.errors import InputError
 from rexjax.models.mlp import mlp
-from rexjax.runs.files import write_whole
-from rexjax.sweeps.experiment import digest, fingerprint
+from rexjax.runs import tensor_file
+from rexjax.saved import TABLE_MODEL, layer_tensors, stored_layers
 from rexjax.tables import columns, sources
 from rexjax.tables.dataset import Feature
 from rexjax.tables.preprocess import Preprocessor, project
 
-FORMAT = "rexjax.model"
-VERSION = 1
 _log = logging.getLogger("rexjax")
 
 
@@ -116,41 +111,14 @@ class Model:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes one file, whole or not at all."""
-        tensors = {
-            f"layers.{index}.{name}": np.ascontiguousarray(array)
-            for index, layer in enumerate(self.layers)
-            for name, array in zip(("kernel", "bias"), layer, strict=True)
-        }
-        fields = {
-            name: value for name, value in dataclasses.asdict(self).items() if name != "layers"
-        }
-        header = {"format": FORMAT, "version": str(VERSION), "model": json.dumps(fields)}
-        header["checksum"] = digest(header["model"], fingerprint(tensors))
-        write_whole(Path(path), safetensors.numpy.save(tensors, header))
+        fields = {k: v for k, v in dataclasses.asdict(self).items() if k != "layers"}
+        tensor_file.write(Path(path), TABLE_MODEL, layer_tensors(self.layers), fields)
 
 
-def load_model(path: str | os.PathLike[str]) -> Model:
-    """Opens a model saved by `rexjax fit` or `Model.save`. It runs no code from the file."""
-    if not Path(path).is_file():
-        raise InputError(f"there is no model file at {path}.")
-    try:
-        with safetensors.safe_open(path, "np") as file:
-            header = file.metadata() or {}
-            if header.get("format") != FORMAT:
-                raise InputError(f"{path} is not a rexjax model.")
-            if header.get("version") != str(VERSION):
-                raise InputError(
-                    f"{path}: model version {header.get('version')} is not supported; this rexjax "
-                    f"reads version {VERSION}. Upgrade rexjax."
-                )
-            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-    except safetensors.SafetensorError as error:
-        raise InputError(f"{path} is damaged, or not a rexjax model: {error}.") from None
-    if header.get("checksum") != digest(header.get("model"), fingerprint(tensors)):
-        raise InputError(f"{path} is damaged: its checksum does not match.")
-    fields = json.loads(header["model"])
-    fields["preprocessor"] = Preprocessor(**fields["preprocessor"])
-    fields["target_scale"] = tuple(fields["target_scale"])
-    count = len(tensors) // 2
-    layers = [(tensors[f"layers.{i}.kernel"], tensors[f"layers.{i}.bias"]) for i in range(count)]
-    return Model(**fields, layers=layers)
+def restore(file: tensor_file.Contents) -> Model:
+    """The model that `Model.save` wrote."""
+    fields: dict[str, Any] = file.fields | {
+        "preprocessor": Preprocessor(**file.fields["preprocessor"]),
+        "target_scale": tuple(file.fields["target_scale"]),
+    }
+    return Model(**fields, layers=stored_layers(file.tensors))

@@ -4,10 +4,9 @@ from collections.abc import Callable, Sequence
 
 from rexjax import methods as registry
 from rexjax.errors import check_choice
-from rexjax.hyperparameters import HYPERPARAMETERS as RECIPE
 from rexjax.sweeps.space import Config
 
-HYPERPARAMETERS = {name: entry for name, entry in RECIPE.items() if name != "onset_gap"}
+HYPERPARAMETERS = {k: v for k, v in registry.HYPERPARAMETERS.items() if k != "onset_gap"}
 MODELS: dict[str, Config] = {
     "linear": {
         "depth": 0,
@@ -32,7 +31,6 @@ _RECIPE: Config = {
     "reduce": "mean",
     "rescale": True,
     "restart": True,
-    "dro_step_size": 0.01,
 }
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from rexjax import recipe, training
 from rexjax.domains import Domains
 from rexjax.errors import InputError
-from rexjax.models.mlp import mlp
+from rexjax.models.mlp import layers_of, mlp
 from rexjax.risks import Risks, domain_risks
 from rexjax.sweeps.experiment import Experiment, digest, fingerprint
 from rexjax.sweeps.space import Config
@@ -105,13 +105,13 @@ class TableTask:
             splits[name] = Domains(x, np.pad(y, (0, total - len(y))), sizes, capacity)
         return splits
 
-    def _model(self, settings: Config, data: Domains) -> Any:
+    def _model(self, settings: Config, data: recipe.Splits) -> Any:
         outputs = 1 if self.data.labels is None else len(self.data.labels)
         return mlp(settings, self._dense + self._vocabulary, outputs, project)
 
     def trim(self, params: Any, preprocessor: Preprocessor) -> list[tuple[np.ndarray, np.ndarray]]:
         """A run's layers, without the first kernel's rows for padding."""
-        layers = [(layer["kernel"], layer["bias"]) for _, layer in sorted(params["layers"].items())]
+        layers = layers_of(params)
         used = np.r_[
             : preprocessor.dense_width, self._dense : self._dense + preprocessor.vocabulary
         ]
@@ -140,17 +140,14 @@ class TableTask:
         test = config["test_domains"]
         indices = {"train": self.training_domains(test), "test": test}
         names = {split: [self.data.domains[d] for d in each] for split, each in indices.items()}
-        return {"domains": names, "tuned_on_test": False}
+        return {"domains": names, "tuned_on_test": False, "cross_validation": True}
 
     def experiment(self) -> Experiment:
         """The experiment that runs any config on this table."""
         data = self.data
         arrays = [f.codes if isinstance(f, Categories) else f for f in data.features.values()]
-        return recipe.supervised(
+        return recipe.Recipe(self._loss, self._model, self._amend).experiment(
             "fit",
-            self._loss,
-            self._model,
-            self._amend,
             data=self._splits,
             data_settings=lambda config: {name: config[name] for name in _DATA if name in config},
             fingerprint=digest(

@@ -1,7 +1,5 @@
 import gzip
 import shutil
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -63,13 +61,6 @@ def test_damaged_files_are_named(damage, message, idx_dir, tmp_path):
 
 PREPARE_AND_READ = """
 import sys
-
-def refuse(event, arguments):
-    if event in ("socket.connect", "socket.getaddrinfo", "socket.gethostbyname", "socket.sendto"):
-        print("a connection was attempted")
-        raise RuntimeError(event)
-
-sys.addaudithook(refuse)
 import io
 from pathlib import Path
 import numpy as np
@@ -102,19 +93,11 @@ class Digits(tfds.core.GeneratorBasedBuilder):
 config = tfds.download.DownloadConfig(try_download_gcs=False)
 Digits(data_dir=root, file_format="array_record").download_and_prepare(download_config=config)
 print("same:", all(map(np.array_equal, tfds_digits("digits", root), mnist.idx_digits(idx))))
-print("TensorFlow loaded:", "tensorflow" in sys.modules)
 """
 
 
-def test_tfds_without_tensorflow_or_a_connection(idx_dir, tmp_path):
-    script = tmp_path / "prepare.py"
-    script.write_text(PREPARE_AND_READ)
-    done = subprocess.run(
-        [sys.executable, script, idx_dir, tmp_path / "tfds"], capture_output=True, text=True
-    )
-    assert "same: True" in done.stdout, done.stderr
-    assert "connection" not in done.stdout
-    assert "TensorFlow loaded: False" in done.stdout
+def test_tfds_without_tensorflow_or_a_connection(idx_dir, tmp_path, offline_script):
+    assert "same: True" in offline_script(PREPARE_AND_READ, idx_dir, tmp_path / "tfds")
 
 
 def test_tfds_is_never_downloaded(tmp_path):

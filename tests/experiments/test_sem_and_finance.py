@@ -1,4 +1,5 @@
 import numpy as np
+
 from rexjax.experiments import finance
 
 

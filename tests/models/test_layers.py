@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from rexjax.dropout import dropout
 from rexjax.models import tinted
-from rexjax.models.mlp import dropout
 
 
 @pytest.mark.parametrize("tints", [[[0, 1]] * 3, [[1, 1]] * 3, [[1, 0], [0, 1], [0, 1]]])

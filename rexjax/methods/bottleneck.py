@@ -1,0 +1,68 @@
+"""ERM and IRM with an information bottleneck: a penalty on the variance of the features.
+
+Reference: Ahuja et al., Invariance Principle Meets Information Bottleneck, 2021.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from rexjax.hyperparameters import Hyperparameter
+from rexjax.losses import LossLike
+from rexjax.methods.alignment import centred
+from rexjax.methods.base import ONSET, Method, Option, Settings, Task, annealed, weight
+from rexjax.methods.irm import irm
+from rexjax.protocol import Evaluation, Objective, Outputs, Weight, no_state, penalized, weight_at
+from rexjax.risks import Risks
+from rexjax.schedules import waterfall
+
+
+def _variance(outputs: Outputs) -> jax.Array:
+    _, rows = centred(outputs, "The information bottleneck")
+    return Risks(jnp.square(rows).sum(axis=1).mean(axis=-1), outputs.risks.counts).mean()
+
+
+def ib_erm(weight: Weight) -> Objective:
+    """`mean(R)`, plus the features' sample variance within a domain, averaged."""
+    return penalized(_variance, weight, reduce="mean")
+
+
+def ib_irm(loss: LossLike, irm_weight: Weight, ib_weight: Weight) -> Objective:
+    """`ib_erm`, plus `irm_penalty_unbiased`."""
+    invariance = irm(loss, irm_weight, unbiased=True, reduce="mean")
+
+    def evaluate(state: Any, step: ArrayLike, outputs: Outputs) -> Evaluation:
+        value, (state, metrics) = invariance.evaluate(state, step, outputs)
+        variance = _variance(outputs)
+        return value + weight_at(ib_weight, step) * variance, (
+            state,
+            metrics | {"variance": variance},
+        )
+
+    return Objective(no_state, evaluate)
+
+
+def _ib_irm(settings: Settings, task: Task) -> Objective:
+    """The bottleneck has an onset of its own, at which Adam restarts if it does at IRM's."""
+    onset = settings["ib_onset"]
+    both = ib_irm(task.loss, settings["penalty_weight"], waterfall(settings["ib_weight"], onset, 0))
+
+    def evaluate(state: Any, step: ArrayLike, outputs: Outputs) -> Evaluation:
+        value, (state, metrics) = both.evaluate(state, step, outputs)
+        return value, (state, metrics | {"restart": jnp.equal(step, onset) & settings["restart"]})
+
+    return Objective(no_state, evaluate)
+
+
+_WEIGHT = {"ib_weight": weight("the information bottleneck", 100.0, 0.1, 1e5)}
+_ONSET = Option(Hyperparameter(int, "The step at which IB-IRM's bottleneck starts."), *ONSET)
+METHODS = {
+    "ib_erm": Method(
+        lambda s, task: ib_erm(s["ib_weight"]), options=_WEIGHT, domainbed={"onset": ONSET}
+    ),
+    "ib_irm": Method(
+        _ib_irm, ("penalty_weight", "restart"), _WEIGHT | {"ib_onset": _ONSET}, annealed(100.0)
+    ),
+}

@@ -1,0 +1,55 @@
+"""Empirical quantile risk minimisation (Eastwood et al., 2022)."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtr, ndtri
+from jax.typing import ArrayLike
+
+from rexjax import penalties
+from rexjax.hyperparameters import Hyperparameter
+from rexjax.methods.base import Method, Option, floored
+from rexjax.protocol import Objective, Weight, of_risks, weight_at
+from rexjax.risks import Risks
+from rexjax.sweeps.space import log_uniform, uniform
+
+_BISECTIONS = 32
+
+
+def eqrm(quantile: Weight) -> Objective:
+    """A quantile of a Gaussian kernel estimate of the distribution of the risks.
+
+    As in DomainBed, it is found by bisection between the same quantile of the lowest kernel and of
+    the highest, and the gradient flows through those two ends alone.
+    """
+
+    def value(risks: Risks, step: ArrayLike) -> jax.Array:
+        level = weight_at(quantile, step).astype(risks.values.dtype)
+        count = jnp.maximum(risks.present.sum(), 1).astype(level.dtype)
+        variance = penalties.risk_variance(risks) * count / jnp.maximum(count - 1, 1)
+        width = 1.06 * jnp.sqrt(jnp.maximum(variance, 1e-24)) * count**-0.2
+        lowest, highest = -Risks(-risks.values, risks.counts).max(), risks.max()
+
+        def at(share: jax.Array) -> jax.Array:
+            return lowest + share * (highest - lowest) + width * ndtri(level)
+
+        def halve(index: jax.Array, share: jax.Array) -> jax.Array:
+            below = Risks(ndtr((at(share) - risks.values) / width), risks.counts).mean()
+            move = jnp.exp2(-2 - index.astype(share.dtype))
+            return share + jnp.where(jax.lax.stop_gradient(below) > level, -move, move)
+
+        return at(jax.lax.fori_loop(0, _BISECTIONS, halve, jnp.full_like(level, 0.5)))
+
+    return of_risks(value)
+
+
+_QUANTILE = Hyperparameter(float, "The quantile of the risks that EQRM minimises.", 1e-6, 1 - 1e-6)
+METHODS = {
+    "eqrm": Method(
+        lambda settings, task: eqrm(settings["quantile"]),
+        options={"quantile": Option(_QUANTILE, 0.75, uniform(0.5, 0.99))},
+        domainbed={
+            "onset": (2500, floored(log_uniform(10**2.5, 10**3.5))),
+            "penalty_learning_rate": (1e-6, log_uniform(1e-7, 1e-5)),
+        },
+    )
+}

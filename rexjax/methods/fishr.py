@@ -1,0 +1,70 @@
+"""Fishr (Rame et al., Invariant Gradient Variances, 2022)."""
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from rexjax.hyperparameters import Hyperparameter
+from rexjax.losses import LossLike, loss_function
+from rexjax.methods.alignment import spread
+from rexjax.methods.base import Method, Option, Settings, Task, weight
+from rexjax.protocol import Evaluation, Objective, Outputs, Weight, weight_at
+from rexjax.risks import widen
+from rexjax.sweeps.space import uniform
+
+
+def fishr(
+    loss: LossLike, weight: Weight, *, num_outputs: int, num_features: int, decay: ArrayLike = 0.95
+) -> Objective:
+    """`mean(R)`, plus how much the domains differ in the variance of their examples' gradients.
+
+    The gradients are those of a last, linear layer from the features to the logits. The state is a
+    moving average of each domain's variances, which is divided by `1 - decay` when it is used.
+    """
+    per_example = loss_function(loss)
+
+    def init(num_domains: int) -> jax.Array:
+        return jnp.zeros((num_domains, num_features + 1, num_outputs))
+
+    def evaluate(average: jax.Array, step: ArrayLike, outputs: Outputs) -> Evaluation:
+        logits, labels, features = outputs.need("Fishr", "logits", "labels", "features")
+        errors = outputs.rows(jax.grad(lambda z: per_example(z, labels).sum())(widen(logits)))
+        inputs = jnp.pad(outputs.rows(features), ((0, 0), (0, 0), (0, 1)), constant_values=1)
+        risks = outputs.risks
+        shares = outputs.weights / jnp.where(risks.present, risks.counts, 1)[:, None]
+
+        def moment(power: int) -> jax.Array:
+            return jnp.einsum("drf,dro->dfo", inputs**power, shares[..., None] * errors**power)
+
+        moved = decay * average + (1 - decay) * (moment(2) - jnp.square(moment(1)))
+        penalty = spread(moved / (1 - decay), risks.counts)
+        kept = jnp.where(risks.present[:, None, None], jax.lax.stop_gradient(moved), average)
+        value = risks.mean() + outputs.regularizer + weight_at(weight, step) * penalty
+        return value, (kept.astype(average.dtype), {"risk": risks.mean(), "penalty": penalty})
+
+    return Objective(init, evaluate)
+
+
+def _build(settings: Settings, task: Task) -> Objective:
+    outputs, features = task.widths()
+    return fishr(
+        task.loss,
+        settings["fishr_weight"],
+        num_outputs=outputs,
+        num_features=features,
+        decay=settings["fishr_decay"],
+    )
+
+
+_DECAY = Hyperparameter(float, "The decay of Fishr's moving average.", 0, 0.9999)
+METHODS = {
+    "fishr": Method(
+        _build,
+        options={
+            "fishr_weight": weight("Fishr's penalty", 1000.0, 10, 1e4),
+            "fishr_decay": Option(_DECAY, 0.95, uniform(0.9, 0.99)),
+        },
+        domainbed={"onset": (1500, uniform(0, 4999, integer=True))},
+        warmup={"fishr_weight": 0.0},  # The average builds up before the onset.
+    )
+}

@@ -1,0 +1,77 @@
+"""Methods that compare the domains' gradients. Each domain goes through the model by itself."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from rexjax import transforms
+from rexjax.hyperparameters import Hyperparameter
+from rexjax.losses import LossLike, loss_function
+from rexjax.methods.alignment import spread
+from rexjax.methods.base import Method, Option, weight
+from rexjax.protocol import Batch, Evaluation, Objective, Outputs, Weight, no_state, weight_at
+from rexjax.risks import Risks, domain_risks
+from rexjax.sweeps.space import uniform
+
+
+def _gradients(loss: LossLike, batch: Batch, outputs: Outputs) -> tuple[Risks, Any]:
+    """The risks, and their gradients, which lead with `[domain]`."""
+
+    def risk(params: Any, rows: Any, key: jax.Array) -> jax.Array:
+        x, labels, weights = jax.tree.map(lambda a: a[None], rows)
+        losses = loss_function(loss)(batch.run(params, x, key)[0][0], labels[0])
+        return domain_risks(losses[None], mask=weights).values[0]
+
+    rows = batch.inputs(), outputs.labels, outputs.weights
+    keys = jax.random.split(batch.key, len(outputs.losses))
+    values, gradients = jax.vmap(jax.value_and_grad(risk), (None, 0, 0))(batch.params, rows, keys)
+    return Risks(values, outputs.risks.counts), gradients
+
+
+def iga(loss: LossLike, weight: Weight) -> Objective:
+    """`mean(R)`, plus the summed squared distances of the domains' gradients from their mean.
+
+    Reference: Koyama and Yamaguchi, When is Invariance Useful in an OOD Problem?, 2020.
+    """
+
+    def evaluate(state: Any, step: ArrayLike, outputs: Outputs) -> Evaluation:
+        batch, _ = outputs.need("IGA", "batch", "labels")
+        risks, gradients = _gradients(loss, batch, outputs)
+        variances = [g[0].size * spread(g, risks.counts) for g in jax.tree.leaves(gradients)]
+        penalty = risks.present.sum() * jnp.sum(jnp.stack(variances))
+        value = risks.mean() + outputs.regularizer + weight_at(weight, step) * penalty
+        return value, (state, {"risk": risks.mean(), "penalty": penalty})
+
+    return Objective(no_state, evaluate)
+
+
+def and_mask(loss: LossLike, agreement: Weight) -> Objective:
+    """`mean(R)`, but with `rexjax.and_mask` of the domains' gradients as its gradient."""
+
+    def evaluate(state: Any, step: ArrayLike, outputs: Outputs) -> Evaluation:
+        batch, _ = outputs.need("AND-mask", "batch", "labels")
+        fixed = jax.lax.stop_gradient(batch.params)
+        risks, gradients = _gradients(loss, batch._replace(params=fixed), outputs)
+        mask = transforms.and_mask(weight_at(agreement, step))
+        masked, _ = mask.update(gradients, (), present=risks.present)
+        # Each term is zero, and has the masked gradient as its own.
+        terms = jax.tree.map(lambda g, p, q: jnp.sum(g * (p - q)), masked, batch.params, fixed)
+        value = risks.mean() + outputs.regularizer + sum(jax.tree.leaves(terms))
+        return value, (state, {"risk": risks.mean()})
+
+    return Objective(no_state, evaluate)
+
+
+_AGREEMENT = Hyperparameter(float, "How far the domains' signs must agree under AND-mask.", 0, 1)
+METHODS = {
+    "iga": Method(
+        lambda settings, task: iga(task.loss, settings["iga_weight"]),
+        options={"iga_weight": weight("IGA's penalty", 1000.0, 10, 1e5)},
+    ),
+    "and_mask": Method(
+        lambda settings, task: and_mask(task.loss, settings["agreement"]),
+        options={"agreement": Option(_AGREEMENT, 1.0, uniform(0.5, 1))},
+    ),
+}

@@ -1,0 +1,128 @@
+"""Solving jigsaw puzzles as a second task (Carlucci et al., 2019): the paper's image baseline."""
+
+import functools
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.typing import ArrayLike
+
+from rexjax.hyperparameters import Hyperparameter
+from rexjax.losses import LossLike, loss_function
+from rexjax.methods.auxiliary import Auxiliary, dense_layers
+from rexjax.methods.base import Method, Option, Scramble, Settings, Task, weight
+from rexjax.protocol import Evaluation, Objective, Outputs, Weight, weight_at
+from rexjax.risks import domain_risks
+
+PUZZLES = 30
+_SIDE = 3
+
+
+@functools.cache
+def tile_orders() -> np.ndarray:
+    """The tiles in order, then `PUZZLES` shuffles, each as unlike those before it as can be."""
+    orders = np.array(list(itertools.permutations(range(_SIDE**2))), np.int8)
+    chosen, nearest = [0], np.full(len(orders), _SIDE**2)
+    for _ in range(PUZZLES):
+        nearest = np.minimum(nearest, np.sum(orders != orders[chosen[-1]], axis=1))
+        chosen.append(int(np.argmax(nearest)))
+    return orders[chosen].astype(np.int32)
+
+
+def shuffle_tiles(images: ArrayLike, puzzles: ArrayLike) -> jax.Array:
+    """Puts the 3×3 tiles of `[row, height, width, channel]` images in `tile_orders()[puzzles]`.
+
+    Pixels left over at the bottom and the right stay where they are.
+    """
+    images = jnp.asarray(images)
+    rows, height, width, channels = images.shape
+    high, wide = height // _SIDE, width // _SIDE
+    grid = images[:, : _SIDE * high, : _SIDE * wide].reshape(rows, _SIDE, high, _SIDE, wide, -1)
+    tiles = grid.swapaxes(2, 3).reshape(rows, _SIDE**2, high, wide, channels)
+    tiles = tiles[jnp.arange(rows)[:, None], jnp.asarray(tile_orders())[puzzles]]
+    grid = tiles.reshape(rows, _SIDE, _SIDE, high, wide, channels).swapaxes(2, 3)
+    return images.at[:, : _SIDE * high, : _SIDE * wide].set(
+        grid.reshape(rows, _SIDE * high, -1, channels)
+    )
+
+
+def _scramble(key: jax.Array, images: jax.Array) -> tuple[jax.Array, jax.Array]:
+    puzzles = jax.random.randint(key, images.shape[:2], 1, PUZZLES + 1)
+    return jax.vmap(shuffle_tiles)(images, puzzles), puzzles
+
+
+def jigsaw(
+    key: jax.Array,
+    loss: LossLike,
+    weight: Weight,
+    optimizer: optax.GradientTransformation,
+    *,
+    num_features: int,
+    whole: ArrayLike = 0.7,
+    scramble: Scramble | None = None,
+) -> Objective:
+    """`mean(R)`, plus the loss of a linear layer that tells from the features how tiles were moved.
+
+    The state is that layer. As in the authors' script, shuffled images are classified too.
+
+    Args:
+      key: for the layer's parameters.
+      loss: the task's loss.
+      weight: of the puzzles' loss.
+      optimizer: the layer's.
+      num_features: the size of the model's features.
+      whole: the share of the images that stay whole.
+      scramble: `(key, inputs) -> (shuffled, puzzles)`, with puzzles from 1 to 30, for inputs that
+        are not `[domain, row, height, width, channel]` pixels.
+    """
+
+    def init(num_domains: int) -> Auxiliary:
+        (layer,) = dense_layers(key, [num_features, PUZZLES + 1])
+        return Auxiliary(layer, optimizer.init(layer))
+
+    def evaluate(solver: Auxiliary, step: ArrayLike, outputs: Outputs) -> Evaluation:
+        batch, labels = outputs.need("Jigsaw", "batch", "labels")
+        puzzle_key, whole_key, model_key = jax.random.split(batch.key, 3)
+        images, now = batch.inputs(), weight_at(weight, step)
+        shuffled, puzzles = (scramble or _scramble)(puzzle_key, images)
+        kept = jax.random.uniform(whole_key, puzzles.shape) < whole
+        images = jnp.where(kept.reshape(kept.shape + (1,) * (images.ndim - 2)), images, shuffled)
+        logits, features = batch.run(batch.params, images, model_key)
+        features = outputs.rows(*outputs._replace(features=features).need("Jigsaw", "features"))
+
+        def puzzle_loss(layer: Any, inputs: jax.Array) -> jax.Array:
+            guesses = inputs @ layer[0] + layer[1][None, None]
+            losses = loss_function("multiclass")(guesses, jnp.where(kept, 0, puzzles))
+            return domain_risks(losses, mask=outputs.mask).mean()
+
+        fixed = jax.lax.stop_gradient(features)
+        trained = solver.descend(optimizer, lambda layer: now * puzzle_loss(layer, fixed))
+        risk = domain_risks(loss_function(loss)(logits, labels), mask=outputs.mask).mean()
+        penalty = puzzle_loss(solver.params, features)
+        metrics = {"risk": risk, "penalty": penalty}
+        return risk + outputs.regularizer + now * penalty, (trained, metrics)
+
+    return Objective(init, evaluate)
+
+
+def _build(settings: Settings, task: Task) -> Objective:
+    return jigsaw(
+        task.key,
+        task.loss,
+        settings["jigsaw_weight"],
+        optax.adam(settings["learning_rate"]),
+        num_features=task.widths()[1],
+        whole=settings["jigsaw_whole"],
+        scramble=task.scramble,
+    )
+
+
+_WHOLE = Hyperparameter(float, "The share of the images that Jigsaw leaves whole.", 0, 1)
+_OPTIONS = {
+    "jigsaw_weight": weight("Jigsaw's puzzles", 0.9, 0.1, 1),
+    "jigsaw_whole": Option(_WHOLE, 0.7),
+}
+METHODS = {"jigsaw": Method(_build, options=_OPTIONS, images_only=True)}

@@ -1,0 +1,58 @@
+"""Mixup between domains (Yan et al., Improve Unsupervised Domain Adaptation with Mixup, 2020)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from rexjax.forward import Blend
+from rexjax.hyperparameters import Hyperparameter
+from rexjax.losses import LossLike, loss_function
+from rexjax.methods.base import Method, Option
+from rexjax.protocol import Evaluation, Objective, Outputs, no_state
+from rexjax.risks import domain_risks
+from rexjax.sweeps.space import log_uniform
+
+
+def _partners(key: jax.Array, present: jax.Array) -> jax.Array:
+    """Each domain's successor in a random ring of the domains present."""
+    ring = jnp.argsort(jax.random.uniform(key, present.shape) + ~present)
+    following = ring[(jnp.arange(len(ring)) + 1) % jnp.maximum(present.sum(), 1)]
+    return following[jnp.argsort(ring)]
+
+
+def mixup(loss: LossLike, alpha: ArrayLike) -> Objective:
+    """`mean(R)` on mixtures of each domain's rows with another's.
+
+    The shares come from `Beta(alpha, alpha)`, and weigh the losses of a mixture's two labels too.
+    """
+    per_example = loss_function(loss)
+
+    def evaluate(state: Any, step: ArrayLike, outputs: Outputs) -> Evaluation:
+        batch, labels = outputs.need("Mixup", "batch", "labels")
+        ring_key, row_key, share_key, model_key = jax.random.split(batch.key, 4)
+        (domains, rows), x = outputs.losses.shape, batch.inputs()
+        partners = _partners(ring_key, outputs.risks.present)
+        # A random offset, so that a full batch does not pair the same rows at every step.
+        offset = jax.random.randint(row_key, (), 0, rows)
+        other_x, other_labels = jax.tree.map(
+            lambda a: jnp.roll(a[partners], offset, axis=1), (x, labels)
+        )
+        share = jax.random.beta(share_key, alpha, alpha, (domains, 1), outputs.losses.dtype)
+        share = jnp.broadcast_to(share, (domains, rows))
+        logits, _ = batch.run(batch.params, Blend(x, other_x, share), model_key)
+        losses = Blend(labels, other_labels, share).map(lambda y: per_example(logits, y)).mixed()
+        risk = domain_risks(losses, mask=outputs.mask).mean()
+        return risk + outputs.regularizer, (state, {"risk": risk})
+
+    return Objective(no_state, evaluate)
+
+
+_ALPHA = Hyperparameter(float, "Mixup draws its shares from Beta(alpha, alpha).", 1e-3)
+METHODS = {
+    "mixup": Method(
+        lambda settings, task: mixup(task.loss, settings["mixup_alpha"]),
+        options={"mixup_alpha": Option(_ALPHA, 0.2, log_uniform(0.1, 10))},
+    )
+}

@@ -1,0 +1,82 @@
+"""ERM, and the paper's own objectives: V-REx, MM-REx and risk interpolation."""
+
+import jax
+from jax.typing import ArrayLike
+
+from rexjax import penalties
+from rexjax.methods.base import PENALTY, Method, Settings, Task, annealed, form
+from rexjax.protocol import Objective, Outputs, RiskObjective, Weight, of_risks, penalized
+from rexjax.risks import Risks
+
+
+def erm() -> Objective:
+    """The mean loss over all examples in the batch."""
+    return of_risks(lambda risks, _: penalties.erm(risks))
+
+
+def risk_interpolation(*, baselines: ArrayLike | None = None) -> Objective:
+    """The largest risk."""
+    return of_risks(lambda risks, _: penalties.risk_interpolation(risks, baselines=baselines))
+
+
+def mm_rex(lambda_min: Weight, *, baselines: ArrayLike | None = None) -> Objective:
+    """`rexjax.mm_rex` of the risks."""
+
+    def value(risks: Risks, step: ArrayLike) -> jax.Array:
+        now = lambda_min(step) if callable(lambda_min) else lambda_min
+        return penalties.mm_rex(risks, now, baselines=baselines)
+
+    return of_risks(value)
+
+
+def v_rex(
+    beta: Weight,
+    *,
+    baselines: ArrayLike | None = None,
+    reduce: str = "sum",
+    rescale: bool = False,
+) -> Objective:
+    """`sum(R) + beta * Var(R - baselines)`. See `penalized` for `reduce` and `rescale`.
+
+    >>> from rexjax import waterfall
+    >>> objective = v_rex(waterfall(10.0, onset=5))
+    >>> outputs = Outputs(losses=jnp.array([[1.0, 1.0], [2.0, 4.0]]))
+    >>> loss, (state, metrics) = objective.evaluate(objective.init(2), 5, outputs)
+    >>> float(loss), float(metrics["penalty"])
+    (14.0, 1.0)
+    """
+
+    def variance(outputs: Outputs) -> jax.Array:
+        return penalties.risk_variance(outputs.risks, baselines=baselines)
+
+    return RiskObjective(*penalized(variance, beta, reduce=reduce, rescale=rescale))
+
+
+def _erm(settings: Settings, task: Task) -> Objective:
+    return RiskObjective(*penalized(lambda o: 0 * o.risks.sum(), 0.0, reduce=settings["reduce"]))
+
+
+def _v_rex(settings: Settings, task: Task) -> Objective:
+    # Beside summed risks, the authors' penalty is (R1 - R2)^2: four times the variance.
+    scale = 4 if settings["reduce"] == "sum" else 1
+    return RiskObjective(
+        *penalized(lambda o: scale * penalties.risk_variance(o.risks), **form(settings))
+    )
+
+
+def _mm_rex(settings: Settings, task: Task) -> Objective:
+    """Proportional to `mm_rex` at `lambda_min = (1 - penalty_weight) / m`."""
+
+    def excess(outputs: Outputs) -> jax.Array:
+        risks = outputs.risks
+        scale = risks.present.sum() if settings["reduce"] == "sum" else 1
+        return scale * penalties.risk_excess(risks)
+
+    return RiskObjective(*penalized(excess, **form(settings)))
+
+
+METHODS = {
+    "erm": Method(_erm, ("reduce",)),
+    "vrex": Method(_v_rex, PENALTY, domainbed=annealed(10.0)),
+    "mm_rex": Method(_mm_rex, PENALTY, domainbed=annealed(10.0)),  # V-REx's: DomainBed lacks it.
+}

@@ -1,0 +1,26 @@
+"""Spectral decoupling (Pezeshki et al., Gradient Starvation, 2021)."""
+
+import jax
+import jax.numpy as jnp
+
+from rexjax.methods.base import Method, weight
+from rexjax.protocol import Objective, Outputs, Weight, penalized
+from rexjax.risks import domain_risks
+
+
+def spectral_decoupling(weight: Weight) -> Objective:
+    """`mean(R) + weight * mean(logits**2)`."""
+
+    def penalty(outputs: Outputs) -> jax.Array:
+        logits = outputs.rows(*outputs.need("Spectral decoupling", "logits"))
+        return domain_risks(jnp.mean(jnp.square(logits), axis=-1), mask=outputs.mask).mean()
+
+    return penalized(penalty, weight, reduce="mean")
+
+
+METHODS = {
+    "sd": Method(
+        lambda settings, task: spectral_decoupling(settings["sd_weight"]),
+        options={"sd_weight": weight("spectral decoupling's penalty", 0.1, 1e-5, 0.1)},
+    )
+}
