@@ -89,6 +89,7 @@ _FROZEN = Preset(
     {"learning_rate": rexjax.log_uniform(1e-4, 10**-2.5), "l2": _L2, "dropout": [0.1, 0.3, 0.5]},
     frozen=True,
 )
+# The optimiser is that of the authors' script; the paper's text says Adam.
 # The paper's batches of 128 and 384 images are those of three training domains together.
 _PAPER = Preset(
     "alexnet",
@@ -96,7 +97,7 @@ _PAPER = Preset(
     "jigsaw",
     {name: value for name, value in _BASE.items() if name not in ("steps", "eval_every")}
     | {"epochs": 30, "batch_size": 128, "learning_rate": 1e-3, "schedule": "step"}
-    | {"penalty_weight": 0.1, "holdout": 0.1},
+    | {"penalty_weight": 0.1, "holdout": 0.1, "optimizer": "nesterov", "l2": 5e-4 / 2},
     domainbed=False,
 )
 _WEIGHTS = [1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0]

@@ -29,8 +29,8 @@ Model = Callable[[Config, Splits], tuple[Callable[[jax.Array], Any], Apply]]
 
 _STATIC = ("width", "depth", "batch_size", *(k for k, v in methods.OPTIONS.items() if v.static))
 _COMMON = ("width", "depth", "activation", "schedule", "weight_decay", "l2")
-# Zero switches these off. They are then left out, and so is their cost.
-_OPTIONAL = ("dropout", "eval_every")
+# These may be absent or zero. They are then left out, and so is their cost.
+_OPTIONAL = ("dropout", "eval_every", "optimizer")
 _GAP_EVERY = 10
 
 
@@ -101,8 +101,9 @@ def _optimizer(settings: Config) -> optax.GradientTransformation:
         angle = jnp.pi * count / jnp.maximum(settings["span"], 1)
         return settings["learning_rate"] * (1 + jnp.cos(angle)) / 2
 
+    adam = optax.scale_by_adam(**methods.METHODS[settings["method"]].adam(settings))
     return optax.chain(
-        optax.scale_by_adam(**methods.METHODS[settings["method"]].adam(settings)),
+        optax.trace(0.9, nesterov=True) if settings.get("optimizer") == "nesterov" else adam,
         optax.add_decayed_weights(settings["weight_decay"]),
         optax.scale_by_learning_rate(rate),
     )

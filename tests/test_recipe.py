@@ -32,6 +32,7 @@ CHANGES = {
     "onset_gap": 1e-4,
     "batch_size": 0,
     "penalty_batch_size": 32,
+    "optimizer": "nesterov",
     "learning_rate": 0.01,
     "penalty_learning_rate": 0.01,
     "schedule": "cosine",

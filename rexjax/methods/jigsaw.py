@@ -66,7 +66,7 @@ def jigsaw(
 ) -> Objective:
     """`mean(R)`, plus the loss of a linear layer that tells from the features how tiles were moved.
 
-    The state is that layer. As in the authors' script, shuffled images are classified too.
+    The state is that layer. As in the REx authors' script, only whole images are classified.
 
     Args:
       key: for the layer's parameters.
@@ -100,7 +100,7 @@ def jigsaw(
 
         fixed = jax.lax.stop_gradient(features)
         trained = solver.descend(optimizer, lambda layer: now * puzzle_loss(layer, fixed))
-        risk = domain_risks(loss_function(loss)(logits, labels), mask=outputs.mask).mean()
+        risk = domain_risks(loss_function(loss)(logits, labels), mask=outputs.weights * kept).mean()
         penalty = puzzle_loss(solver.params, features)
         metrics = {"risk": risk, "penalty": penalty}
         return risk + outputs.regularizer + now * penalty, (trained, metrics)

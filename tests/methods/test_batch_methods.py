@@ -73,7 +73,7 @@ def test_jigsaws_loss_and_its_layers_step_by_hand():
 
     def run(params, x, key):
         seen.append(np.asarray(x).reshape(400, 9))
-        return x[..., 0, 0, 0], x.reshape(2, 200, 9)
+        return x[..., 0, 2, 0], x.reshape(2, 200, 9)
 
     objective = objectives.jigsaw(
         jax.random.key(1), "regression", 0.5, optax.sgd(1.0), num_features=9
@@ -85,7 +85,7 @@ def test_jigsaws_loss_and_its_layers_step_by_hand():
     assert answers.sum() == 400
     assert answers[:, 0].mean() == pytest.approx(0.7, abs=0.06)
     scores = special.log_softmax(tiles @ kernel + bias, axis=1)
-    np.testing.assert_allclose(loss, np.mean(tiles[:, 0] ** 2) - 0.5 * scores[answers].mean(), 1e-5)
+    np.testing.assert_allclose(loss, 2**2 - 0.5 * scores[answers].mean(), 1e-5)
     errors = np.exp(scores) - answers
     np.testing.assert_allclose(state.params[1], bias - 0.5 * errors.mean(axis=0), atol=1e-5)
 
