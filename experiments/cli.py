@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from absl import flags
 
-from rexjax.errors import InputError, check_choice, require_extra
+from rexjax.errors import EXTRAS, InputError, check_choice, require_extra
 
 COMMANDS = {
     "fit": "compare ERM with REx on your own table, and save the chosen model",
@@ -20,10 +20,9 @@ COMMANDS = {
     "onset": "when to switch the penalty on, beside the generalisation gap",
     "sem": "causal weights of linear structural equation models",
     "finance": "next year's stock direction, with years as domains",
+    "control": "soft actor-critic with spurious observations, on MuJoCo tasks",
     "report": "tables and a page from a work directory or a DomainBed sweep",
 }
-# The commands that need the extra of the same name, and the modules that it brings.
-_EXTRAS = {"images": ("grain", "PIL")}
 
 
 def _usage() -> str:
@@ -39,8 +38,8 @@ def _flag_help(flag: flags.Flag) -> str:
 
 def _dispatch(command: str, arguments: Sequence[str]) -> None:
     check_choice("command", command, COMMANDS)
-    if command in _EXTRAS:
-        require_extra(command, *_EXTRAS[command])
+    if command in EXTRAS:
+        require_extra(command)
     module = importlib.import_module(f"rexjax.experiments.{command}")
     values = flags.FlagValues()
     module.define_flags(values)

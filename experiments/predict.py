@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from absl import flags
 
+from rexjax.control import Policy
 from rexjax.errors import InputError
 from rexjax.experiments import common, table_flags
 from rexjax.reports.formats import spreadsheet_text
@@ -68,6 +69,8 @@ def main(values: flags.FlagValues, model_path: str, file: str) -> None:
     model = load_model(path)
     inputs: Any = file
     table: dict[str, list[Any]] = {}
+    if isinstance(model, Policy):
+        raise InputError(f"{path} is a control policy: open it with rexjax.load_model and call it.")
     if isinstance(model, Model):
         options = dataclasses.asdict(table_flags.read_options(values))
     else:

@@ -10,7 +10,7 @@ from absl import flags
 
 from rexjax.errors import InputError
 from rexjax.experiments import common, search
-from rexjax.reports import candidates, domainbed, formats, page, summary
+from rexjax.reports import candidates, domainbed, formats, page, returns, summary
 from rexjax.reports.table import Table
 from rexjax.runs import records as record_file
 from rexjax.runs.files import write_whole
@@ -47,7 +47,10 @@ def _tables(values: flags.FlagValues, ours: list[Path], theirs: list[Path]) -> l
     try:
         pool = candidates.from_records(filter(candidates.is_supervised, records))
         pool = [candidate for candidate in pool if candidate.test]
-        others = summary.summarise_metrics([r for r in records if not candidates.is_supervised(r)])
+        rest = [r for r in records if not (candidates.is_supervised(r) or returns.is_control(r))]
+        others = summary.summarise_metrics(rest)
+        if control := [record for record in records if returns.is_control(record)]:
+            others.append(returns.table(control))
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"a record's fields were altered or damaged: {error!r}.") from None
     return [

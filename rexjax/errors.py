@@ -4,6 +4,13 @@ import difflib
 import importlib.util
 from collections.abc import Collection
 
+# The modules that each optional extra brings.
+EXTRAS = {
+    "control": ("brax", "mujoco_playground"),
+    "images": ("grain", "PIL"),
+    "tfds": ("tensorflow_datasets",),
+}
+
 
 class InputError(ValueError):
     """A file, flag or argument is wrong. Commands print the message without a traceback."""
@@ -23,9 +30,9 @@ def check_choice(kind: str, name: str, known: Collection[str]) -> None:
         )
 
 
-def require_extra(extra: str, *modules: str) -> None:
+def require_extra(extra: str) -> None:
     """Raises `InputError` unless the modules that an extra brings are installed."""
-    for module in modules:
+    for module in EXTRAS[extra]:
         if importlib.util.find_spec(module) is None:
             raise InputError(
                 f"{module} is missing: install rexjax with the `{extra}` extra, as in "

@@ -52,7 +52,9 @@ RECIPE: dict[str, Hyperparameter] = {
     ),
     "batch_size": Hyperparameter(int, "Rows per domain in a step; 0 is every row.", 0, 2**24),
     "penalty_batch_size": Hyperparameter(int, "batch_size after the onset.", 0, 2**24),
-    "optimizer": Hyperparameter(str, "Adam, or SGD with Nesterov momentum 0.9.", choices=("adam", "nesterov")),
+    "optimizer": Hyperparameter(
+        str, "Adam, or SGD with Nesterov momentum 0.9.", choices=("adam", "nesterov")
+    ),
     "learning_rate": Hyperparameter(float, "The learning rate.", 1e-12),
     "penalty_learning_rate": Hyperparameter(float, "learning_rate after the onset.", 1e-12),
     "schedule": Hyperparameter(

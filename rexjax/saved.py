@@ -1,4 +1,4 @@
-"""Opens a saved model of either kind."""
+"""Opens a saved model of any kind."""
 
 import itertools
 import os
@@ -13,6 +13,7 @@ from rexjax.runs import tensor_file
 
 TABLE_MODEL = tensor_file.Format("rexjax.model", 1)
 IMAGE_MODEL = tensor_file.Format("rexjax.image_model", 1)
+POLICY = tensor_file.Format("rexjax.policy", 1)
 Layers = list[tuple[np.ndarray, np.ndarray]]
 
 
@@ -32,13 +33,17 @@ def stored_layers(tensors: Mapping[str, np.ndarray]) -> Layers:
 
 
 def load_model(path: str | os.PathLike[str]) -> Any:
-    """Opens a `Model` of a table, or an `ImageModel`. It runs no code from the file."""
-    file = tensor_file.read(Path(path), "model", TABLE_MODEL, IMAGE_MODEL)
+    """Opens a `Model` of a table, an `ImageModel` or a `control.Policy`. It runs no code."""
+    file = tensor_file.read(Path(path), "model", TABLE_MODEL, IMAGE_MODEL, POLICY)
     if file.format == TABLE_MODEL:
         from rexjax.tables import model as table_model
 
         return table_model.restore(file)
-    require_extra("images", "grain", "PIL")
+    if file.format == POLICY:
+        from rexjax.control import policy
+
+        return policy.restore(file)
+    require_extra("images")
     from rexjax.images import model as image_model
 
     return image_model.restore(file, str(path))

@@ -22,6 +22,25 @@ def compilation_cache(tmp_path_factory):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
+# These run only tiny programs, which take longer to optimise than to run.
+TINY = (
+    "control/",
+    "images/",
+    "methods/",
+    "test_objectives",
+    "test_penalties",
+    "test_recipe",
+    "test_risks",
+    "test_training",
+)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def quick_compilation(request):
+    name = request.path.relative_to(Path(__file__).parent).as_posix()
+    jax.config.update("jax_disable_most_optimizations", name.startswith(TINY))
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of real data and reference values."""

@@ -42,7 +42,7 @@ def prepared_folder(name: str, root: Path | None) -> Path:
 
 def library() -> Any:
     """TFDS itself, set never to open a connection."""
-    require_extra("tfds", "tensorflow_datasets")
+    require_extra("tfds")
     import tensorflow_datasets as tfds
 
     # Some releases look for Google credentials and a metadata host even for local data.

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from flax import nnx
 
-from rexjax.models.convolution import Padding, convolve
+from rexjax.models.convolution import convolve
+from rexjax.models.patches import Padding
 
 
 def _uniform(rngs: nnx.Rngs, shape: tuple[int, ...], inputs: int) -> nnx.Param:

@@ -40,7 +40,7 @@ def _section(table: Table) -> str:
     head, *body = cells(table, escape)
     tuned = [bool(row.get("tuned_on_test")) for row in table.rows]
     notes = table.notes + ["Shaded rows were tuned on the test domain."] * any(tuned)
-    image = base64.b64encode(plots.png(plots.bars(table))).decode()
+    image = base64.b64encode(plots.png((table.plot or plots.bars)(table))).decode()
     return "\n".join(
         [
             f"<h2>{escape(table.title)}</h2>",
@@ -48,7 +48,7 @@ def _section(table: Table) -> str:
             *(line("td", texts, mark) for texts, mark in zip(body, tuned, strict=True)),
             "</tbody></table></div>",
             *(f"<p>{escape(note)}</p>" for note in notes),
-            f'<img alt="The table above as bars" src="data:image/png;base64,{image}">',
+            f'<img alt="The table above, plotted" src="data:image/png;base64,{image}">',
         ]
     )
 

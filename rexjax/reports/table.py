@@ -33,12 +33,16 @@ class Column(NamedTuple):
 
 @dataclasses.dataclass
 class Table:
-    """`rows` are what JSON output holds; `columns` pick what the other formats show."""
+    """`rows` are what JSON output holds; `columns` pick what the other formats show.
+
+    `plot` draws it on a page, if bars would not do.
+    """
 
     title: str
     columns: list[Column]
     rows: list[Row]
     notes: list[str] = dataclasses.field(default_factory=list)
+    plot: Callable[["Table"], Any] | None = None
 
 
 def mean_and_error(name: str, values: Iterable[float | None]) -> Row:

@@ -18,7 +18,7 @@ from rexjax.runs.records import Record
 from rexjax.runs.slurm import Slurm
 from rexjax.runs.workdir import Workdir
 from rexjax.sweeps.experiment import Experiment, Stage, digest, fingerprint, plain
-from rexjax.sweeps.program import numeric_arrays
+from rexjax.sweeps.program import numeric_arrays, unpack
 from rexjax.sweeps.runner import Finished, Node, OutOfTimeError, Runner
 from rexjax.sweeps.space import Config
 
@@ -220,6 +220,13 @@ class _Job:
         if time.monotonic() > self._deadline and self.pending():
             raise OutOfTimeError
 
+    def _export(self, run: Finished) -> dict[str, str]:
+        if not (self._experiment.export and self.workdir.path) or run.progress.diverged:
+            return {}
+        name = f"models/{self._id(run.config)}.safetensors"
+        self._experiment.export(run.config, unpack(run.state), self.workdir.path / name)
+        return {"model": name} if (self.workdir.path / name).exists() else {}
+
     def _record(self, run: Finished) -> Record:
         config, progress = run.config, run.progress
         if progress.diverged:
@@ -232,6 +239,7 @@ class _Job:
             "config": config,
             "seed": config["seed"],
             **self._experiment.describe(config),
+            **self._export(run),
             "status": "diverged" if progress.diverged else "ok",
             "step": progress.step,
             "stage_ends": progress.stage_ends,

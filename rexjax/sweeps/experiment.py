@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import json
 from collections.abc import Callable, Collection, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -47,6 +48,8 @@ class Experiment:
         strings, booleans, lists and None are always static.
       data: one pytree for all runs; or with `data_settings`, a function that builds it.
       data_settings: the part of a config that `data` is built from.
+      export: `(config, state, path)` may write a finished run's model to `path`, in the work
+        directory. The record's "model" then names it.
       shared: with `data_settings`, a dict of arrays that is added to every run's data, and is
         stored once.
       on_host: the functions are ordinary Python, such as a loop that streams batches, and jit
@@ -68,6 +71,7 @@ class Experiment:
     describe: Callable[[Config], Mapping[str, Any]] = lambda config: {}
     shared: Mapping[str, Any] | None = None
     on_host: bool = False
+    export: Callable[[Config, Any, Path], None] | None = None
     # Compiled stages, kept so that a later sweep of this experiment does not compile them again.
     _programs: dict[Any, Any] = dataclasses.field(
         default_factory=dict, init=False, repr=False, compare=False

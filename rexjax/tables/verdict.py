@@ -102,4 +102,11 @@ def judge(erm: Row, chosen: Row, metric: str) -> tuple[str, str]:
         scores = (
             f"mean squared error is {a:.4g}, against ERM's {b:.4g} (standard error {error:.2g})"
         )
-    return f"{verdict} ERM", f"The chosen models are {verdict} ERM: their worst-domain {scores}."
+    sentence = f"The chosen models are {verdict} ERM: their worst-domain {scores}."
+    own, base = (row[f"test_{metric}"] for row in (chosen, erm))
+    if verdict == "better than" and own and base and (own < base) == (metric == "accuracy"):
+        form = ".1%" if metric == "accuracy" else ".4g"
+        sentence += (
+            f" Their mean over the domains is worse, though: {own:{form}} against {base:{form}}."
+        )
+    return f"{verdict} ERM", sentence

@@ -10,7 +10,7 @@ import safetensors.numpy
 from PIL import Image
 
 from rexjax import InputError
-from rexjax.models import convolution
+from rexjax.models import convolution, patches, winograd
 from rexjax.models.weights import Backbone, to_torch_layout
 
 
@@ -18,6 +18,7 @@ from rexjax.models.weights import Backbone, to_torch_layout
     ("kernel", "stride", "padding"),
     [
         ((3, 3, 4, 6), 1, ((1, 1), (1, 1))),
+        ((5, 5, 4, 6), 1, ((2, 2), (0, 3))),
         ((3, 3, 4, 16), 1, ((0, 2), (1, 0))),
         ((7, 7, 4, 3), 4, ((2, 2), (2, 2))),
         ((1, 1, 4, 5), 2, ((0, 0), (0, 0))),
@@ -25,7 +26,8 @@ from rexjax.models.weights import Backbone, to_torch_layout
     ],
 )
 def test_the_cpus_convolution_equals_xlas(kernel, stride, padding, monkeypatch):
-    monkeypatch.setattr(convolution, "_CHUNK_BYTES", 40_000)  # Several chunks, the last padded.
+    monkeypatch.setattr(patches, "_CHUNK_BYTES", 40_000)  # Several chunks, the last padded.
+    monkeypatch.setattr(winograd, "_CHANNELS", 4)
     rng = np.random.default_rng(0)
     x, kernels = rng.normal(size=(7, 10, 9, 4)), rng.normal(size=(2, *kernel)) / 8
 

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import rexjax
+from rexjax.tables import verdict
 
 table = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/tables.py"))["table"]
 QUICK = {"models": ["linear"], "test_domains": ["site2"]}
@@ -131,3 +132,13 @@ def test_errors(refused, reversing, saved, tmp_path):
     assert "--domain" in refused(*fit)
     assert "Did you mean 'site0'" in refused(*fit, "--domain=site", "--test_domains=site00")
     assert "input file" in refused(*fit, "--domain=site", "--output=new.csv")
+
+
+@pytest.mark.parametrize(("mean", "warned"), [(0.53, True), (0.56, False)])
+def test_a_better_worst_domain_does_not_hide_a_worse_mean(mean, warned):
+    erm = {"worst_accuracy": 0.4, "worst_accuracy_se": 0.01, "test_accuracy": 0.55}
+    outcome, sentence = verdict.judge(
+        erm, erm | {"worst_accuracy": 0.48, "test_accuracy": mean}, "accuracy"
+    )
+    assert outcome == "better than ERM"
+    assert ("worse, though: 53.0% against 55.0%" in sentence) == warned
