@@ -19,6 +19,7 @@ from rexjax.experiments import cmnist_presets as presets
 from rexjax.experiments import cmnist_task
 from rexjax.reports import candidates, summary
 from rexjax.reports.candidates import Candidate
+from rexjax.sweeps.space import distinct
 
 REACHES = (1, 3, 5, 7, 10, 15, 20, 40, 100)
 NOISES = (0, 0.5, 1, 2, 3)
@@ -30,7 +31,7 @@ def pool(seeds: Sequence[int]) -> list[dict]:
     shared |= {"train_flips": [0.2, 0.1], "test_flip": 0.9, "label_noise": 0.25}
     bases = [presets.config("fast", method) | shared for method in presets.POOL_METHODS]
     configs = map(recipe.relevant, rexjax.grid(bases, **presets.POOL, seed=seeds))
-    return list({candidates.key_of(config): config for config in configs}.values())
+    return distinct(configs)
 
 
 def worst(candidate: Candidate | None) -> float:

@@ -4,6 +4,7 @@ import importlib
 import io
 import logging
 import os
+import re
 import sys
 from collections.abc import Sequence
 
@@ -47,7 +48,11 @@ def _dispatch(command: str, arguments: Sequence[str]) -> None:
         print(module.__doc__, *(_flag_help(values[name]) for name in values), sep="\n")
         return
     try:
-        positional = values([command, *arguments])[1:]
+        lines = values.read_flags_from_files(arguments)
+        # absl takes a byte-order mark for part of a flag file's first line.
+        marked = re.compile("\ufeff(#.*|//.*)?")
+        expanded = [line.removeprefix("\ufeff") for line in lines if not marked.fullmatch(line)]
+        positional = values([command, *expanded])[1:]
     except UnicodeDecodeError:
         raise InputError("a flag file must be saved as UTF-8.") from None
     expected = getattr(module, "ARGUMENTS", ())

@@ -91,12 +91,17 @@ _CPU_TASKS: dict[str, Config] = {
         "updates": 4,
         "action_repeat": 5,
     },
+    # Random actions almost never spin the hinge unless they are held, so this explores for longer.
     "finger_spin": {
-        "steps": 80_000,
-        "eval_every": 10_000,
+        "steps": 64_000,
+        "random_steps": 8000,
+        "onset": 12_000,
+        "eval_every": 8000,
         "num_envs": 8,
-        "updates": 6,
-        "action_repeat": 2,
+        "updates": 8,
+        "action_repeat": 5,
+        "temperature": 0.03,
+        "temperature_learning_rate": 3e-4,
     },
     "walker_walk": {
         "steps": 40_000,

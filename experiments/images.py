@@ -19,13 +19,13 @@ from absl import flags
 from rexjax import methods
 from rexjax.errors import InputError, check_choice
 from rexjax.experiments import common, images_data, images_presets, search
+from rexjax.experiments.images_choice import RULE, by_config, over_rounds
 from rexjax.hyperparameters import Hyperparameter
 from rexjax.images import splits
 from rexjax.images.collection import ImageSet
 from rexjax.images.task import ImageTask
 from rexjax.reports import candidates, plots, summary
-from rexjax.reports.candidates import Candidate, key_of
-from rexjax.reports.table import Table, group_by, varying
+from rexjax.reports.candidates import Candidate
 from rexjax.sweeps.space import Config
 
 HYPERPARAMETERS = {
@@ -38,7 +38,6 @@ HYPERPARAMETERS = {
     "holdout": Hyperparameter(float, "The share of each domain in its `out` part.", 1e-6, 0.99),
 }
 _HEAD = {"width", "depth", "activation"}
-_RULE = "training_domain"
 
 
 def define_flags(values: flags.FlagValues) -> None:
@@ -87,57 +86,19 @@ def _configs(
     return configs
 
 
-def _by_config(pool: list[Candidate]) -> Table:
-    """The paper's search: every config's mean test accuracy, the best first within each method."""
-    rows = []
-    for own in group_by(pool, lambda c: c.method):
-        names = [
-            n for n in varying([c.hyperparameters for c in own]) if n not in ("steps", "eval_every")
-        ]
+def _chosen(values: flags.FlagValues, task: ImageTask, pool: list[Candidate]) -> Candidate | None:
+    """The first seed's best checkpoint by training-domain validation."""
 
-        def flags_of(c: Candidate, names: list[str] = names) -> str:
-            return " ".join([c.method, *(f"--{n}={c.hyperparameters[n]}" for n in names)])
+    def run(config: Config) -> list[Candidate]:
+        task.forget_best()
+        return candidates.from_records(common.run(values, task.experiment, [config]))
 
-        renamed = [dataclasses.replace(c, method=flags_of(c)) for c in own]
-        (table,) = summary.summarise(renamed, [_RULE], per_method=True, pooled=False)
-        rows += sorted(table.rows, key=lambda row: -(row["test_accuracy"] or 0))
-    note = "Pass each method's first flags to --preset=paper on another data set."
-    return dataclasses.replace(table, rows=rows, notes=[*table.notes, note])
-
-
-def _final(values: flags.FlagValues, task: ImageTask, pool: list[Candidate]) -> Candidate | None:
-    """The first seed's best checkpoint by training-domain validation.
-
-    If each domain was held out in turn, the config that did best over the rounds is first trained
-    on all of them.
-    """
     pool = [c for c in pool if c.trial == values.first_seed]
-    if values.test_domains is not None:
-        return candidates.choose(_RULE, pool)
-    runs = group_by(pool, lambda c: key_of(c.config))
-    bests = [best for run in runs if (best := candidates.choose(_RULE, run))]
-
-    def recipe_of(c: Candidate) -> str:
-        # Under the paper's presets, the length of an epoch depends on the round.
-        ignored = ("steps", "eval_every") if c.config["preset"].startswith("paper") else ()
-        return key_of(c.method, {k: v for k, v in c.hyperparameters.items() if k not in ignored})
-
-    def merit(rounds: list[Candidate]) -> tuple[int, float]:
-        return len(rounds), float(
-            np.mean([np.array(c.evidence.accuracy) for c in rounds if c.evidence])
-        )
-
-    if not bests:
-        return None
-    config: Config = max(group_by(bests, recipe_of), key=merit)[0].config | {"test_domains": []}
-    task.forget_best()
-    return candidates.choose(
-        _RULE, candidates.from_records(common.run(values, task.experiment, [config]))
-    )
+    return over_rounds(pool, run) if values.test_domains is None else candidates.choose(RULE, pool)
 
 
 def main(values: flags.FlagValues) -> None:
-    rules = search.rules(values, [_RULE]) or [_RULE]
+    rules = search.rules(values, [RULE]) or [RULE]
     default = ["erm", "irm_unbiased", "vrex"]
     default = ["erm", "irm", "vrex", "jigsaw"] if values.preset.startswith("paper") else default
     names = common.chosen_methods(values, methods.IMAGE_NAMES, default)
@@ -163,13 +124,13 @@ def main(values: flags.FlagValues) -> None:
     pool = candidates.from_records(records)
     options = search.rule_options(values)
     tables = summary.summarise(pool, rules, per_method=True, pooled=False, **options)
-    table = _by_config(pool) if pool and name == "paper_search" else search.first_table(tables)
+    table = by_config(pool) if pool and name == "paper_search" else search.first_table(tables)
     table = dataclasses.replace(table, title=images.name)
     extra = {"dataset": records[0]["dataset"], "warnings": images.warnings, "model": None}
     if unfinished := len(configs) - len(records):
         table.notes.append(f"{unfinished} of {len(configs)} runs are unfinished.")
     elif values.save and name != "paper_search":
-        chosen = _final(values, task, pool)
+        chosen = _chosen(values, task, pool)
         if chosen is None:
             common.log.warning("warning: every run diverged, so there is no model to save.")
         elif jax.process_index() == 0:

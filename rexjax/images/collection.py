@@ -9,10 +9,7 @@ import numpy as np
 from PIL import Image
 
 from rexjax.errors import InputError
-from rexjax.runs.tensor_file import Format
 
-# The cached result of decoding every image once.
-CHECK = Format("rexjax.image_check", 1)
 # Each set's folder in DomainBed's layout, and its images by domain.
 KNOWN: dict[str, tuple[str, dict[str, int]]] = {
     "PACS": ("PACS", {"art_painting": 2048, "cartoon": 2344, "photo": 1670, "sketch": 3929}),

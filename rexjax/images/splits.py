@@ -75,6 +75,7 @@ def describe(images: ImageSet, config: Config) -> dict[str, Any]:
             "counts": images.counts,
             "fingerprint": images.fingerprint,
         },
-        "tuned_on_test": config["preset"] == "paper_search",
+        "tuned_on_test": config["preset"] == "paper_search"
+        or (config["preset"], images.name) == ("paper", "VLCS"),
         "judge_warmup": True,
     }

@@ -2,7 +2,6 @@
 
 import bisect
 import functools
-import hashlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,10 +10,9 @@ from PIL import Image
 
 from rexjax.data import tfds
 from rexjax.errors import InputError
-from rexjax.images import stream
-from rexjax.images.collection import CHECK, ImageSet, labelled
+from rexjax.images import checks
+from rexjax.images.collection import ImageSet, labelled
 from rexjax.images.decode import decode
-from rexjax.runs import tensor_file
 from rexjax.sweeps.experiment import digest
 
 
@@ -34,31 +32,9 @@ def _example(folder: Path, split: str, index: int) -> tuple[bytes, int, Image.Im
     return example["image"], int(example["label"]), decode(example["image"], name)
 
 
-def _check(folder: Path, split: str, count: int, cache: Path) -> dict[str, Any]:
-    """A split's labels and fingerprint, and what is wrong with its bad images."""
-    stamps = [(p.name, p.stat().st_size, p.stat().st_mtime_ns) for p in sorted(folder.iterdir())]
-    file = cache / f"check-{digest(str(folder), split, stamps)}.safetensors"
-    if kept := tensor_file.cached(file, CHECK):
-        return kept.fields
-
-    def look(index: int) -> tuple[bytes, int] | str:
-        try:
-            return _example(folder, split, index)[:2]
-        except InputError as error:
-            return str(error)
-
-    hasher, bad = hashlib.sha256(), []
-    labels: list[int | None] = []
-    for result in stream.mapped(look, 0, count):
-        if isinstance(result, str):
-            labels.append(None)
-            bad.append(result)
-        else:
-            labels.append(result[1])
-            hasher.update(result[0])
-    fields = {"labels": labels, "bad": bad, "fingerprint": hasher.hexdigest()}
-    tensor_file.write(file, CHECK, {}, fields)
-    return fields
+def _check(folder: Path, split: str, count: int, cache: Path) -> checks.Checked:
+    files = [folder / split, *sorted(folder.iterdir())]  # The first tells the splits apart.
+    return checks.check(lambda index: _example(folder, split, index)[:2], count, files, cache)
 
 
 def load(names: Sequence[str], root: Path | None, cache: Path, skip_bad: bool = False) -> ImageSet:
@@ -75,22 +51,20 @@ def load(names: Sequence[str], root: Path | None, cache: Path, skip_bad: bool = 
         for split in sorted(info.splits):
             found = _check(folder, split, info.splits[split].num_examples, cache)
             # An unlabelled image has the label -1.
-            rows = [
-                i for i, label in enumerate(found["labels"]) if label is not None and label >= 0
-            ]
-            labels = [found["labels"][row] for row in rows]
-            classes.setdefault(domain, []).extend(known[y] if known else str(y) for y in labels)
+            labels = {i: y for i, y in enumerate(found.labels) if y is not None and y >= 0}
+            rows = [*labels]
+            classes.setdefault(domain, []).extend(
+                known[y] if known else str(y) for y in labels.values()
+            )
             parts.append((folder, split, rows))
             starts.append(starts[-1] + len(rows))
-            prints.append(found["fingerprint"])
-            bad += found["bad"]
-    if bad and not skip_bad:
-        raise InputError(f"{len(bad)} images cannot be used. {bad[0]} See --skip_bad_images.")
+            prints.append(found.fingerprint)
+            bad += found.faults
+    warnings = checks.skipped(bad, skip_bad)
 
     def read(row: int) -> Image.Image:
         part = bisect.bisect_right(starts, row) - 1
         folder, split, rows = parts[part]
         return _example(folder, split, rows[row - starts[part]])[2]
 
-    warnings = [f"skipped: {problem}" for problem in bad]
     return labelled(",".join(names), dict(classes), read, digest(prints, classes), warnings)

@@ -18,6 +18,8 @@ from rexjax.sweeps.program import Program, numeric_arrays
 from rexjax.sweeps.space import Config
 
 AnyProgram = Program | HostProgram
+# Each holds hundreds of memory mappings, and Linux allows a process about 65,000.
+_KEPT_PROGRAMS = 64
 
 
 class OutOfTimeError(Exception):
@@ -171,6 +173,9 @@ class Runner:
                 if self._experiment.on_host
                 else Program(*parts, self._shared, self._devices, self._budget)
             )
+        self._programs[key] = self._programs.pop(key)  # The most recently used come last.
+        if len(self._programs) > _KEPT_PROGRAMS:
+            del self._programs[next(iter(self._programs))]
         return self._programs[key]
 
     def _batches(self, nodes: Iterable[Node]) -> Iterator[tuple[AnyProgram, list[Node], list[Any]]]:

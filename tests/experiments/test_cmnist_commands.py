@@ -13,7 +13,9 @@ def small(idx_dir):
 
 
 def test_erm_fails_and_v_rex_succeeds(cli, tmp_path):
-    (tmp_path / "flags").write_text("--methods=erm,vrex\n# a comment\n--format=json\n")
+    (tmp_path / "flags").write_text(
+        "--methods=erm,vrex\r\n# a comment\n--format=json\n", "utf-8-sig"
+    )
     result = cli("cmnist", "--flagfile=flags", "--first_seed=7")
     erm, vrex = result.json["rows"]
     assert erm.keys() >= KEYS

@@ -3,6 +3,7 @@ import dataclasses
 import importlib.util
 import io
 
+import cloudpickle
 import jax
 import numpy as np
 import pytest
@@ -89,6 +90,8 @@ def test_a_streamed_run_resumes_exactly(photos, tmp_path):
     config |= {"steps": 6, "eval_every": 2, "batch_size": 3, "dropout": 0.1, "learning_rate": 0.01}
     config |= {"test_domains": [0], "preset": "domainbed"}
     (whole,) = rexjax.sweep(experiment, [config])
+    # Slurm jobs get the experiment as a pickle.
+    experiment = cloudpickle.loads(cloudpickle.dumps(dataclasses.replace(experiment)))
     tries = 1
     while not (records := rexjax.sweep(experiment, [config], workdir=tmp_path, time_limit=0)):
         tries += 1

@@ -82,7 +82,7 @@ def test_a_real_folder(write_photos, tmp_path):
     }
     for name, contents in bad.items():
         (root / "c/blue" / name).write_bytes(contents)
-    with pytest.raises(InputError, match="4 of 20 images") as error:
+    with pytest.raises(InputError, match="4 of the images") as error:
         folders.load(root, tmp_path)
     for problem in (
         "cut.jpg is corrupt",

@@ -1,4 +1,5 @@
 import errno
+import gc
 import json
 import os
 
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 
 import rexjax
-from rexjax.sweeps import lanes
+from rexjax.sweeps import lanes, runner
 
 # Six warm-ups and twelve runs, each measured three times.
 LOOKS = 54
@@ -159,3 +160,19 @@ def test_even_the_shortest_time_limit_makes_progress(tmp_path, toy, uninterrupte
     attempts = [rexjax.sweep(experiment, toy.CONFIGS[:1], **options) for _ in range(30)]
     assert attempts[0] == []
     assert toy.results(attempts[-1]) == uninterrupted[:1]
+
+
+def test_a_search_over_shapes_lets_go_of_old_programs(monkeypatch):
+    monkeypatch.setattr(runner, "_KEPT_PROGRAMS", 2)
+    stage = rexjax.Stage(lambda previous, key, settings, data: jax.numpy.ones(settings["width"]))
+    experiment = rexjax.Experiment(
+        "widths", [stage], lambda state, *_: {"y": state.sum()}, ["width"], fingerprint="none"
+    )
+    client = jax.devices()[0].client
+    live = []
+    for widths in (range(1, 4), range(4, 12)):
+        records = rexjax.sweep(experiment, rexjax.grid(width=widths), memory_budget=1)
+        assert [record["metrics"]["y"] for record in records] == [*widths]
+        gc.collect()
+        live.append(len(client.live_executables()))
+    assert live[1] <= live[0]
