@@ -2,8 +2,9 @@
 
 usage: python benchmarks/cnn.py [PYTHON_WITH_TORCH]
 
-A step is Adam on 64 ColoredMNIST-sized images from each of two domains. The ways take turns, and
-each figure is the median of the rounds, without compilation.
+A step is Adam on 64 ColoredMNIST-sized images from each of two domains, in the chunks that `rexjax
+images` uses. The ways take turns, and each figure is the median of the rounds, without
+compilation.
 """
 
 import functools
@@ -19,10 +20,10 @@ import numpy as np
 import optax
 
 import rexjax
-from rexjax.images.streamed import network
+from rexjax.images.streamed import chunk_size, network
 from rexjax.models.weights import Backbone
 
-BATCH, STEPS, RUNS, ROUNDS = 64, 6, 2, 5
+BATCH, STEPS, RUNS, ROUNDS = 64, 5, 2, 5
 PYTORCH = f"""
 import time
 import torch
@@ -58,11 +59,13 @@ def timer(work: Callable[[], Any], steps: int) -> Callable[[], float]:
 
 def main() -> None:
     rng = np.random.default_rng(0)
-    pixels = rng.integers(256, size=(2, 4 * BATCH, 28, 28, 2), dtype=np.uint8)
+    pixels = rng.integers(256, size=(2, BATCH, 28, 28, 2), dtype=np.uint8)
     data = rexjax.Domains.of((x, rng.integers(2, size=len(x))) for x in pixels)
     init, apply = network(Backbone("mnist_cnn", 2), None, 2, {})
     objective = rexjax.objectives.v_rex(10.0)
-    trainer = rexjax.trainer(apply, "multiclass", objective, optax.adam(1e-3), batch_size=BATCH)
+    trainer = rexjax.trainer(
+        apply, "multiclass", objective, optax.adam(1e-3), chunk_size=chunk_size()
+    )
 
     def begin(key: jax.Array) -> rexjax.TrainState:
         return trainer.init(key, init(key), data)

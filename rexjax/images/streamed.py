@@ -19,6 +19,11 @@ from rexjax.sweeps.runner import jsonable
 from rexjax.sweeps.space import Config
 
 
+def chunk_size() -> int:
+    """The images that go through the network at once: on a CPU, few enough to stay in the cache."""
+    return 16 if jax.default_backend() == "cpu" else 2**30
+
+
 def network(backbone: Backbone, weights: Weights | None, classes: int, settings: Config) -> Any:
     """A backbone under a linear head, as `(init, apply)`. Without `weights` it starts at random."""
 
@@ -82,7 +87,7 @@ class StreamedRecipe(Recipe):
         return jax.ShapeDtypeStruct((1, size, size, self._pipeline.images.channels), np.uint8)
 
     def batching(self, settings: Config) -> dict[str, Any]:
-        return {"chunk_size": 2**30}  # The trainer is given one batch, and takes it whole.
+        return {"chunk_size": chunk_size()}  # The trainer is given one batch, and takes every row.
 
     def _step(self, settings: Config, state: Any, batch: Domains) -> Any:
         return self.trainer(settings, {}, state.key).step(state, batch)[0]

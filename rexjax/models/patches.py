@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 # Rows to add above and below, then columns on the left and right.
 Padding = tuple[tuple[int, int], tuple[int, int]]
-_CHUNK_BYTES = 4 * 2**20
+_CHUNK_BYTES = 8 * 2**20
 
 
 def taps(x: jax.Array, size: int, stride: int, padding: Padding) -> list[jax.Array]:
