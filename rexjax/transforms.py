@@ -59,7 +59,7 @@ def and_mask(agreement: ArrayLike) -> optax.GradientTransformationExtraArgs:
     by the share kept. `update` takes an optional `present`, which marks the domains that count.
     Reference: Parascandolo et al., Learning Explanations that are Hard to Vary, 2021.
 
-    >>> and_mask(1.0).update(jnp.array([[1.0, 1.0], [3.0, -2.0]]), ())[0].tolist()
+    >>> and_mask(1.0).update(jnp.array([[1.0, 1.0], [3.0, -0.5]]), ())[0].tolist()
     [4.0, 0.0]
     """
 

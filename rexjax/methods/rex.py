@@ -38,6 +38,7 @@ def v_rex(
 ) -> Objective:
     """`sum(R) + beta * Var(R - baselines)`. See `penalized` for `reduce` and `rescale`.
 
+    >>> import jax.numpy as jnp
     >>> from rexjax import waterfall
     >>> objective = v_rex(waterfall(10.0, onset=5))
     >>> outputs = Outputs(losses=jnp.array([[1.0, 1.0], [2.0, 4.0]]))

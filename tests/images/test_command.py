@@ -163,3 +163,15 @@ def test_bad_flags(flags, message, refused, photos):
 def test_the_missing_extra_is_named(refused, monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     assert "pip install '.[images]'" in refused("images")
+
+
+def test_predict_names_a_corrupt_image(refused, tiny, tmp_path):
+    head = [(np.zeros((16, 2), np.float32), np.zeros(2, np.float32))]
+    weights = Backbone("resnet50").load(tiny)
+    rexjax.ImageModel("resnet50", 3, 9, ["a", "b"], "relu", {}, weights, head).save(
+        tmp_path / "model"
+    )
+    (tmp_path / "new").mkdir()
+    assert "no images" in refused("predict", "model", "new")
+    (tmp_path / "new/bad.jpg").write_text("text")
+    assert refused("predict", "model", "new").endswith("bad.jpg is empty, corrupt or not an image.")
