@@ -42,7 +42,7 @@ def cell(column: Column, row: Row) -> str:
         return words(value)
     if column.style == "percent":
         return f"{100 * value:.1f}" + ("" if error is None else f" ± {100 * error:.1f}")
-    return f"{value:.4g}" + ("" if error is None else f" ± {error:.2g}")
+    return f"{value:.4g}" + ("" if error is None else f" ± {float(f'{error:.2g}'):g}")
 
 
 def cells(table: Table, escape: Callable[[str], str] = str) -> list[list[str]]:
