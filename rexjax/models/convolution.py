@@ -1,6 +1,6 @@
 """Two-dimensional convolution that stays fast on a CPU under `vmap` and inside `scan`.
 
-There, XLA's own is up to 15 times slower than outside them. On a CPU this one multiplies patches by
+There, XLA's own can be far slower than it is outside them. On a CPU this one multiplies patches by
 the kernel instead, a few images at a time so that the patches stay in the cache. Other platforms
 get XLA's.
 """
