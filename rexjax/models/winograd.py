@@ -9,13 +9,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from rexjax.models.patches import Padding, flat, in_chunks, taps
 
 # With fewer channels or tiles than these, the transforms cost more than they save.
 _CHANNELS, _TILES = 32, 64
-_KERNEL = np.array([[1, 0, 0], [0.5, 0.5, 0.5], [0.5, -0.5, 0.5], [0, 0, 1]], np.float32)
 Line = Callable[..., list[jax.Array]]
 
 
@@ -43,6 +41,12 @@ def _inputs(x: jax.Array) -> jax.Array:
     return _tiles(lambda a, b, c, d: [a - c, b + c, c - b, b - d], x, 1)
 
 
+def _spread(kernel: jax.Array) -> jax.Array:
+    """The kernel, transformed: `[16, in, out]`."""
+    cells = list(kernel.reshape(9, *kernel.shape[2:]))
+    return jnp.stack(_both_ways(lambda a, b, c: [a, (a + c + b) / 2, (a + c - b) / 2, c], cells))
+
+
 def _bytes(x: jax.Array, kernel: jax.Array) -> int:
     return 4 * math.prod(x.shape[1:3]) * max(kernel.shape[2:]) * x.dtype.itemsize
 
@@ -50,7 +54,7 @@ def _bytes(x: jax.Array, kernel: jax.Array) -> int:
 @jax.custom_vjp
 def convolve(x: jax.Array, kernel: jax.Array) -> jax.Array:
     """The convolution at stride 1 that keeps the images' size."""
-    spread = jnp.einsum("ai,bj,ijco->abco", _KERNEL, _KERNEL, kernel).reshape(16, *kernel.shape[2:])
+    spread = _spread(kernel)
 
     def chunk(_: None, images: jax.Array) -> tuple[None, jax.Array]:
         count, height, width, _channels = images.shape
@@ -75,7 +79,10 @@ def _backward(saved: Any, grad: jax.Array) -> tuple[jax.Array, jax.Array]:
 
     zeros = jnp.zeros((16, *kernel.shape[2:]), kernel.dtype)
     spread, _ = in_chunks(chunk, zeros, (x, grad), _bytes(x, kernel))
-    own = jnp.einsum("ai,bj,abco->ijco", _KERNEL, _KERNEL, spread.reshape(4, 4, *kernel.shape[2:]))
+    cells = _both_ways(
+        lambda a, b, c, d: [a + (b + c) / 2, (b - c) / 2, d + (b + c) / 2], [*spread]
+    )
+    own = jnp.stack(cells).reshape(kernel.shape)
     return convolve(grad, kernel[::-1, ::-1].swapaxes(2, 3)), own
 
 
