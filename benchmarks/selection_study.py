@@ -69,7 +69,7 @@ def print_refits(experiment: rexjax.Experiment, contests: list[list[Candidate]])
         params = recipe.trained_parameters(experiment, configs)
         assert experiment.data_settings is not None
         probe = experiment.data(experiment.data_settings(configs[0]))["probe"]
-        apply = cmnist_task.model(configs[0], probe)[1]
+        apply = cmnist_task.model(configs[0], {"train": probe})[1]
         soup = jax.tree.map(lambda *leaves: np.mean(leaves, axis=0), *params)
         *each, souped = (rexjax.predict(apply, p, probe.x) for p in [*params, soup])
         variants = (each[0], np.mean(each, axis=0), souped)

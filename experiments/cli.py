@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 from absl import flags
 
+import rexjax
 from rexjax.errors import EXTRAS, InputError, check_choice, require_extra
 
 COMMANDS = {
@@ -24,6 +25,7 @@ COMMANDS = {
     "control": "soft actor-critic with spurious observations, on MuJoCo tasks",
     "report": "tables and a page from a work directory or a DomainBed sweep",
 }
+_PATHS = {"workdir", "output", "data_dir", "cache_dir", "weights"}
 
 
 def _usage() -> str:
@@ -55,6 +57,9 @@ def _dispatch(command: str, arguments: Sequence[str]) -> None:
         positional = values([command, *expanded])[1:]
     except UnicodeDecodeError:
         raise InputError("a flag file must be saved as UTF-8.") from None
+    for name in _PATHS.intersection(values):  # A shell leaves the ~ in --workdir=~/runs alone.
+        if path := values[name].value:
+            values[name].value = os.path.expanduser(path)
     expected = getattr(module, "ARGUMENTS", ())
     if len(positional) < len(expected):
         raise InputError(f"{expected[len(positional)]} is missing. See `rexjax {command} --help`.")
@@ -69,6 +74,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if not arguments or arguments[0] in ("-h", "--help", "help"):
         print(_usage(), file=sys.stdout if arguments else sys.stderr)
         return 0 if arguments else 2
+    if arguments == ["--version"]:
+        print("rexjax", rexjax.__version__)
+        return 0
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")  # Whatever the locale, files and pipes get UTF-8.
     log, handler = logging.getLogger("rexjax"), logging.StreamHandler(sys.stderr)

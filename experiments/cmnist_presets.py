@@ -61,10 +61,22 @@ _FAST: Config = _AUTHORS | {
     "reduce": "mean",
     "restart": True,
 }
+# For a first look: a second or two of training.
+_QUICK: Config = _FAST | {
+    "width": 256,
+    "jitter": 0.0,
+    "steps": 660,
+    "onset": 600,
+    "learning_rate": 3e-3,
+    "penalty_learning_rate": 1e-3,
+    "penalty_weight": 3e3,
+    "quick_compile": True,
+}
 
 # For each preset, every method's config; "" stands for the methods not named.
 PRESETS: dict[str, dict[str, Config]] = {
     "fast": {"": _FAST},
+    "quick": {"": _QUICK},
     "paper": {"": _AUTHORS, "irm": _PAPER_IRM, "erm": _PAPER_ERM, "oracle": _PAPER_ORACLE},
     "authors": {"": _AUTHORS},
 }

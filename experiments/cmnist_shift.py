@@ -31,7 +31,7 @@ def satisfactory(records: Sequence[Record], planned: int) -> Table:
             {
                 "setting": trials[0].setting,
                 "method": trials[0].method,
-                "selection": "none",
+                "selection": "fixed",
                 "tuned_on_test": True,
                 **mean_and_error(
                     "satisfactory", [*((test > 0.5) & (test < train)), *[0] * diverged]
@@ -40,6 +40,7 @@ def satisfactory(records: Sequence[Record], planned: int) -> Table:
                 **mean_and_error("test_accuracy", test),
                 **mean_and_error("worst_accuracy", worst),
                 "trials": len(trials),
+                "seeds": len({c.trial for c in trials}),
                 "diverged": diverged,
             }
         )

@@ -52,7 +52,7 @@ def setting(values: flags.FlagValues) -> Config:
 
 def digits(values: flags.FlagValues) -> mnist.Digits:
     """The digits that the flags ask for."""
-    folder = None if values.data_dir is None else Path(values.data_dir).expanduser()
+    folder = None if values.data_dir is None else Path(values.data_dir)
     if values.tfds:
         return tfds.tfds_digits(values.tfds, folder)
     return mnist.bundled_digits() if folder is None else mnist.idx_digits(folder)
@@ -104,7 +104,8 @@ def experiment(
     source: mnist.Digits, name: str = "cmnist", penalties: bool = False
 ) -> rexjax.Experiment:
     """The experiment on these digits. With `penalties`, it also measures what IRM penalises."""
-    return recipe.Recipe("binary", model, _penalties if penalties else None).experiment(
+    amend = _penalties if penalties else None
+    return recipe.Recipe("binary", model, amend, warmup_only=["jitter"]).experiment(
         name,
         data=lambda settings: ColoredMnist(**settings).splits(source),
         data_settings=lambda config: {name: config[name] for name in _DATA if name in config},

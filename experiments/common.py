@@ -3,7 +3,7 @@
 import functools
 import logging
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence, Sized
 from pathlib import Path
 from typing import Any
 
@@ -134,6 +134,12 @@ def run(
     if not records:
         raise InputError("no run finished within --time_limit. Run the command again to go on.")
     return records
+
+
+def unfinished(configs: Sized, records: Sized) -> list[str]:
+    """A table's note on the runs that `--time_limit` cut short, if there are any."""
+    left = len(configs) - len(records)
+    return [f"{left} of {len(configs)} runs are unfinished."] if left else []
 
 
 def show(

@@ -97,8 +97,7 @@ def main(values: flags.FlagValues) -> None:
     physics = digest([importlib.metadata.version(name) for name in ("playground", "mujoco-mjx")])
     records = common.run(values, experiment(tasks.make, physics, describe=_describe), runs)
     table = returns.table(records)
-    if unfinished := len(runs) - len(records):
-        table.notes.append(f"{unfinished} of {len(runs)} runs are unfinished.")
+    table.notes += common.unfinished(runs, records)
     if blown := sum(row["blow_ups"] for row in table.rows):
         common.log.warning("warning: the physics blew up %d times; those episodes were cut.", blown)
     common.log.info("policies are in %s", Path(values.workdir) / "models")

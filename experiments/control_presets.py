@@ -104,8 +104,8 @@ _CPU_TASKS: dict[str, Config] = {
         "temperature_learning_rate": 3e-4,
     },
     "walker_walk": {
-        "steps": 40_000,
-        "eval_every": 8000,
+        "steps": 80_000,
+        "eval_every": 10_000,
         "num_envs": 8,
         "updates": 8,
         "action_repeat": 2,

@@ -233,7 +233,8 @@ def main(values: flags.FlagValues) -> None:
     runs = [
         c | s for s in rexjax.grid(seed=common.seeds(values), train_years=TRIPLES) for c in configs
     ]
-    records = common.run(values, experiment(finance.load(Path(values.data_dir).expanduser())), runs)
+    records = common.run(values, experiment(finance.load(Path(values.data_dir))), runs)
     tasks = _task_rows(records)
     summary = _summary(tasks, records)
+    summary.notes += common.unfinished(runs, records)
     common.show(values, [summary], _grid(tasks, summary), "finance", data={"tasks": tasks})

@@ -21,7 +21,7 @@ from rexjax.runs.records import Record
 from rexjax.sweeps.space import Config
 from rexjax.tables import dataset, fitting, pool
 from rexjax.tables.columns import Categories
-from rexjax.tables.result import FitResult
+from rexjax.tables.result import FitResult, tables_of
 
 ARGUMENTS = ("FILE...",)
 _PLOTTED_DOMAINS = 30
@@ -121,7 +121,7 @@ def main(values: flags.FlagValues, *files: str) -> None:
         common.log.warning("note: %s", note)
     result.model.save(output)
     common.log.info("wrote %s", output)
-    table, by_domain = result.tables()
+    table, by_domain = tables_of(result)
     extra = {
         "verdict": result.verdict,
         "warnings": [warning._asdict() for warning in result.warnings],

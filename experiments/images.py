@@ -126,9 +126,10 @@ def main(values: flags.FlagValues) -> None:
     tables = summary.summarise(pool, rules, per_method=True, pooled=False, **options)
     table = by_config(pool) if pool and name == "paper_search" else search.first_table(tables)
     table = dataclasses.replace(table, title=images.name)
-    extra = {"dataset": records[0]["dataset"], "warnings": images.warnings, "model": None}
-    if unfinished := len(configs) - len(records):
-        table.notes.append(f"{unfinished} of {len(configs)} runs are unfinished.")
+    warnings = [{"kind": "data", "message": message} for message in images.warnings]
+    extra = {"dataset": records[0]["dataset"], "warnings": warnings, "model": None}
+    if unfinished := common.unfinished(configs, records):
+        table.notes += unfinished
     elif values.save and name != "paper_search":
         chosen = _chosen(values, task, pool)
         if chosen is None:

@@ -38,7 +38,7 @@ def define_flags(values: flags.FlagValues) -> None:
 
 
 def _cache(values: flags.FlagValues) -> Path:
-    return Path(values.cache_dir or Path(values.workdir) / "cache").expanduser()
+    return Path(values.cache_dir or Path(values.workdir) / "cache")
 
 
 def load(values: flags.FlagValues) -> ImageSet:
@@ -47,7 +47,7 @@ def load(values: flags.FlagValues) -> ImageSet:
     if name is not None:
         name = {simplified(each): each for each in _DATASETS}.get(simplified(name), name)
         check_choice("dataset", name, _DATASETS)
-    root = None if values.data_dir is None else Path(values.data_dir).expanduser()
+    root = None if values.data_dir is None else Path(values.data_dir)
     if values.tfds:
         if name in digits.NAMES:
             raise InputError(
@@ -71,7 +71,7 @@ def _weights(values: flags.FlagValues, backbone: Backbone, frozen: bool) -> Weig
             "to get one), or `random` to start from nothing."
         )
     if values.weights not in (None, "random"):
-        return backbone.load(Path(values.weights).expanduser())
+        return backbone.load(Path(values.weights))
     return jax.device_get(backbone.random(jax.random.key(0))) if frozen else None
 
 

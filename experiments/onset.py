@@ -142,5 +142,6 @@ def main(values: flags.FlagValues) -> None:
     note = (
         "Accuracy in percent, with 20% of the training rows held out. ± standard error over seeds."
     )
-    table = Table("onset", [*columns, *common.STATUS_COLUMNS], rows, [note])
+    notes = [note, *common.unfinished(configs, records)]
+    table = Table("onset", [*columns, *common.STATUS_COLUMNS], rows, notes)
     common.show(values, [table], _plot(rows, erm), "onset", data={"erm": erm})

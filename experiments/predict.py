@@ -22,7 +22,7 @@ from rexjax.experiments import common, table_flags
 from rexjax.reports.formats import spreadsheet_text
 from rexjax.runs.files import write_whole
 from rexjax.saved import load_model
-from rexjax.tables.model import Model
+from rexjax.tables.model import TableModel
 
 ARGUMENTS = ("MODEL", "FILE")
 
@@ -71,7 +71,7 @@ def main(values: flags.FlagValues, model_path: str, file: str) -> None:
     table: dict[str, list[Any]] = {}
     if isinstance(model, Policy):
         raise InputError(f"{path} is a control policy: open it with rexjax.load_model and call it.")
-    if isinstance(model, Model):
+    if isinstance(model, TableModel):
         options = dataclasses.asdict(table_flags.read_options(values))
     else:
         (inputs, table["file"]), options = _image_files(Path(file)), {}
@@ -94,3 +94,4 @@ def main(values: flags.FlagValues, model_path: str, file: str) -> None:
         print(text, end="")
     else:
         write_whole(output, text.encode())
+        common.log.info("wrote %s", output)

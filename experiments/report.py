@@ -17,11 +17,11 @@ from rexjax.runs.files import write_whole
 
 ARGUMENTS = ("DIR",)
 _FORMATS = {**formats.FORMATS, "html": page.to_html}
-_ALIASES = {"text": "table", "txt": "table", "md": "markdown", "tex": "latex"}
+_ALIASES = {"txt": "table", "md": "markdown", "tex": "latex"}
 
 
 def define_flags(values: flags.FlagValues) -> None:
-    choices = [*_FORMATS, "text"]
+    choices = [*_FORMATS]
     common.define(values, "enum", "format", None, choices, "By default, from --output, or table.")
     common.define(values, "string", "output", None, "Write to this file instead of stdout.")
     search.define_rule_flags(values, candidates.RULES)

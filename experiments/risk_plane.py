@@ -46,6 +46,7 @@ def _row(runs: list[Record], names: list[str]) -> Row:
     return {
         "method": config["method"],
         "hyperparameters": {name: config.get(name) for name in names},
+        "setting": runs[0]["setting"],
         "selection": "fixed",
         "tuned_on_test": runs[0]["tuned_on_test"],
         **mean_and_error("train_accuracy", mean("train")),
@@ -56,7 +57,7 @@ def _row(runs: list[Record], names: list[str]) -> Row:
         ),
         "seeds": len(good),
         "diverged": len(runs) - len(good),
-        "train": points("train", config["train_flips"]),
+        "train_points": points("train", config["train_flips"]),
         "plane": points("probe", FLIPS),
     }
 
@@ -69,7 +70,7 @@ def _plot(rows: list[Row]) -> Figure:
             parts = [f"{k} {plots.literal(v)}" for k, v in row["hyperparameters"].items()]
             line, dots = (
                 [(p["flip"], p[name], p[f"{name}_se"]) for p in row[key]]
-                for key in ("plane", "train")
+                for key in ("plane", "train_points")
             )
             label = ", ".join([row["method"], *parts])
             plots.curves(axis, {label: line}, scale, color=colour, marker="")
@@ -96,13 +97,15 @@ def main(values: flags.FlagValues) -> None:
     ]
     configs = search.with_holdout(configs)
     experiment = cmnist_task.experiment(cmnist_task.digits(values), "risk_plane")
-    records = common.run(values, experiment, rexjax.grid(configs, seed=common.seeds(values)))
+    runs = rexjax.grid(configs, seed=common.seeds(values))
+    records = common.run(values, experiment, runs)
     names = [name for name in varying(configs) if name != "method"]
     groups = group_by(records, lambda record: key_of(record["config"] | {"seed": None}))
-    rows = [_row(runs, names) for runs in groups]
+    rows = [_row(group, names) for group in groups]
     columns = [Column("method", ("method",))]
     columns += [Column(name, ("hyperparameters", name)) for name in names]
     columns += [Column(n, (f"{n}_accuracy",), "percent") for n in ("train", "test", "worst")]
     columns += [Column("risk slope", ("risk_slope",), "number"), *common.STATUS_COLUMNS]
     note = "Accuracy in percent. The slope is the risk at flip 1 minus that at flip 0."
-    common.show(values, [Table("risk_plane", columns, rows, [note])], _plot(rows), "risk_plane")
+    table = Table("risk_plane", columns, rows, [note, *common.unfinished(runs, records)])
+    common.show(values, [table], _plot(rows), "risk_plane")

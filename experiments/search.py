@@ -8,7 +8,6 @@ from typing import Any
 from absl import flags
 
 import rexjax
-from rexjax import recipe
 from rexjax.errors import InputError, check_choice
 from rexjax.experiments import common
 from rexjax.hyperparameters import Hyperparameter
@@ -135,16 +134,19 @@ def expand(
     return distinct(configs)
 
 
-def _refit(rule: str, contest: list[Candidate], average: int, **options: float) -> Config | None:
+def _refit(
+    warmup: rexjax.Stage, rule: str, contest: list[Candidate], average: int, **options: float
+) -> Config | None:
     """A rule's choice, and the runners-up that share its warm-up, to be averaged with it."""
     if (chosen := candidates.choose(rule, contest, **options)) is None:
         return None
 
     def start(candidate: Candidate) -> Any:
-        return recipe.warmup_settings(candidate.config), candidate.config["steps"]
+        return warmup.settings(candidate.config), candidate.config["steps"]
 
     rest = [c for c in contest if c is not chosen and start(c) == start(chosen)]
     others: list[Config] = []
+    average = average if rule == "extrapolated" else 1
     while len(others) + 1 < average and (best := candidates.choose(rule, rest, **options)):
         others.append(summary.refit_config(best, rule))
         rest.remove(best)
@@ -175,7 +177,7 @@ def run_and_select(
     if "leave_one_domain_out" in names:
         configs = with_left_out(configs, experiment.describe)
     records = common.run(values, experiment, configs)
-    unfinished = len(configs) - len(records)
+    unfinished = common.unfinished(configs, records)
     if names and values.refit and not unfinished:
         pool = candidates.from_records(records)
         fields = group_by(pool, lambda c: c.method if values.per_method else None)
@@ -184,9 +186,7 @@ def run_and_select(
             for rule in names
             for field in fields
             for contest in summary.contests(field)
-            if (
-                config := _refit(rule, contest, average if rule == "extrapolated" else 1, **options)
-            )
+            if (config := _refit(experiment.stages[0], rule, contest, average, **options))
         ]
         records += common.run(values, experiment, refits) if refits else []
     tables = summary.summarise(
@@ -196,9 +196,7 @@ def run_and_select(
         pooled=not values.per_method,
         **options,
     )
-    table = first_table(tables)
-    if unfinished:
-        table.notes.append(f"{unfinished} of {len(configs)} runs are unfinished.")
+    first_table(tables).notes += unfinished
     return records, tables
 
 

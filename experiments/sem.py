@@ -194,5 +194,6 @@ def main(values: flags.FlagValues) -> None:
     columns += [Column(name, ("hyperparameters", name)) for name in varied]
     columns += [Column(name.replace("_", " "), (name,), "number") for name in _ERRORS]
     columns += [Column("selection", ("selection",)), *common.STATUS_COLUMNS[:2]]
-    table = Table("sem", columns, rows, ["Mean ± standard error over seeds."])
+    notes = ["Mean ± standard error over seeds.", *common.unfinished(runs, records)]
+    table = Table("sem", columns, rows, notes)
     common.show(values, [table], _plot(rows, varied), "sem")

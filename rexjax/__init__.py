@@ -1,12 +1,12 @@
 """Risk Extrapolation and domain generalisation in JAX. The public API is `__all__`."""
 
-import importlib
+import importlib.metadata
 from typing import TYPE_CHECKING, Any
 
 from rexjax import objectives, selection
 from rexjax.domains import Domains
 from rexjax.errors import InputError
-from rexjax.forward import Stateful, from_flax
+from rexjax.forward import Blend, Stateful, from_flax
 from rexjax.penalties import (
     erm,
     irm_penalty,
@@ -31,33 +31,39 @@ if TYPE_CHECKING:
     from rexjax.images.model import ImageModel
     from rexjax.saved import load_model
     from rexjax.tables.fitting import fit
-    from rexjax.tables.model import Model
+    from rexjax.tables.model import TableModel
     from rexjax.tables.result import FitResult
 
 # These bring in Flax and Arrow, so they load on first use.
 _DEFERRED = {
     "fit": "tables.fitting",
     "FitResult": "tables.result",
-    "Model": "tables.model",
+    "TableModel": "tables.model",
     "ImageModel": "images.model",
     "load_model": "saved",
 }
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.metadata.version(__name__)
     if name not in _DEFERRED:
         raise AttributeError(f"module 'rexjax' has no attribute {name!r}")
     return getattr(importlib.import_module(f"rexjax.{_DEFERRED[name]}"), name)
 
 
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
 __all__ = [
     "Batch",
+    "Blend",
     "Domains",
     "Experiment",
     "FitResult",
     "ImageModel",
     "InputError",
-    "Model",
     "Objective",
     "Outputs",
     "RiskObjective",
@@ -65,6 +71,7 @@ __all__ = [
     "Slurm",
     "Stage",
     "Stateful",
+    "TableModel",
     "TrainState",
     "Trainer",
     "and_mask",

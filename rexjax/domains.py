@@ -76,16 +76,19 @@ class Domains:
         own = self.domain_ids[None, :] == jnp.arange(self.num_domains)[:, None]
         return jnp.sum(jnp.where(own, values[None, :], 0), axis=1)
 
-    def take(self, positions: jax.Array, domain: jax.Array | None = None) -> tuple[Any, jax.Array]:
-        """Returns `(x, y)` at `[domain, row]` positions within the domains, or `[row]` in one.
 
-        Positions past a domain's end wrap round, so a model only ever sees real rows.
-        """
-        sizes = jnp.asarray(self.sizes)
-        starts = jnp.cumsum(sizes) - sizes
-        pick = (slice(None), None) if domain is None else domain
-        rows = starts[pick] + positions % jnp.maximum(sizes[pick], 1)
-        return jax.tree.map(lambda a: jnp.take(a, rows, axis=0, mode="clip"), (self.x, self.y))
+def take(
+    data: Domains, positions: jax.Array, domain: jax.Array | None = None
+) -> tuple[Any, jax.Array]:
+    """Returns `(x, y)` at `[domain, row]` positions within the domains, or `[row]` in one.
+
+    Positions past a domain's end wrap round, so a model only ever sees real rows.
+    """
+    sizes = jnp.asarray(data.sizes)
+    starts = jnp.cumsum(sizes) - sizes
+    pick = (slice(None), None) if domain is None else domain
+    rows = starts[pick] + positions % jnp.maximum(sizes[pick], 1)
+    return jax.tree.map(lambda a: jnp.take(a, rows, axis=0, mode="clip"), (data.x, data.y))
 
 
 def pad(data: Domains, rows: int, capacity: int) -> Domains:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from rexjax.domains import Domains
+from rexjax.domains import Domains, take
 from rexjax.forward import Apply, forward
 from rexjax.losses import LossFn
 from rexjax.protocol import Batch, Metrics, Objective, Outputs, RiskObjective
@@ -108,7 +108,7 @@ class Problem:
 
     def _through(self, positions: jax.Array, mask: jax.Array, count: int) -> Gradient:
         """For any objective: the gradient on the rows at `positions`, in `count` chunks."""
-        size, labels = positions.shape[1] // count, self.data.take(positions)[1]
+        size, labels = positions.shape[1] // count, take(self.data, positions)[1]
 
         def part(rows: Any, index: Any) -> Any:
             return jax.tree.map(
@@ -120,12 +120,12 @@ class Problem:
 
         def total(params: Any) -> tuple[jax.Array, tuple[Any, Any, Metrics]]:
             model_state, (logits, features) = self._forward(
-                params, lambda index: self.data.take(part(positions, index))[0], count, self.key
+                params, lambda index: take(self.data, part(positions, index))[0], count, self.key
             )
             flat = (a.reshape(positions.size, *a.shape[2:]) for a in (logits, labels))
             losses = self._losses(*flat).reshape(positions.shape)
             key = jax.random.fold_in(self.rows_key, 1)
-            batch = Batch(params, lambda: self.data.take(positions)[0], run, key)
+            batch = Batch(params, lambda: take(self.data, positions)[0], run, key)
             outputs = Outputs(losses, mask, logits, labels, features, batch=batch)
             loss, rest = self._evaluate(params, outputs)
             return loss, (model_state, *rest)
@@ -140,7 +140,7 @@ class Problem:
 
         def share(params: Any, domain: jax.Array, index: Any) -> jax.Array:
             positions = index * size + jnp.arange(size)
-            x, y = self.data.take(positions, domain)
+            x, y = take(self.data, positions, domain)
             key = jax.random.fold_in(self.key, domain * count + index)
             logits, _, _ = forward(self.apply, params, self.model_state, x, key, True)
             losses = jnp.where(positions < sizes[domain], self._losses(logits, y), 0)

@@ -30,7 +30,7 @@ Model = Callable[[Config, Splits], tuple[Callable[[jax.Array], Any], Apply]]
 _STATIC = ("width", "depth", "batch_size", *(k for k, v in methods.OPTIONS.items() if v.static))
 _COMMON = ("width", "depth", "activation", "schedule", "weight_decay", "l2")
 # These may be absent or zero. They are then left out, and so is their cost.
-_OPTIONAL = ("dropout", "eval_every", "optimizer")
+_OPTIONAL = ("dropout", "eval_every", "optimizer", "quick_compile")
 _GAP_EVERY = 10
 
 
@@ -65,8 +65,6 @@ def warmup_settings(config: Config) -> Config:
     lowered = weight and "penalty_weight" in method.reads
     changes = {"penalty_weight": weight} if lowered else method.warmup
     settings = _phase(config, 0, min(config["onset"], config["steps"]), **changes)
-    if config.get("jitter"):
-        settings["jitter"] = config["jitter"]
     if config.get("onset_gap"):
         settings = {"eval_every": _GAP_EVERY, **settings, "onset_gap": config["onset_gap"]}
     return settings
@@ -127,12 +125,17 @@ def _averaged(state: Any) -> training.TrainState:
 
 @dataclasses.dataclass
 class Recipe:
-    """The recipe's stages for one task. `scramble` builds Jigsaw's shuffle from the data."""
+    """The recipe's stages for one task.
+
+    `scramble` builds Jigsaw's shuffle from the data. `warmup_only` names the task's own settings,
+    which its model sees during the warm-up if they are not zero.
+    """
 
     loss: LossLike
     model: Model
     amend: Amend | None = None
     scramble: Callable[[Splits], Scramble] | None = None
+    warmup_only: Sequence[str] = ()
 
     def example(self, data: Splits) -> Any:
         """Inputs of the model, for their shapes."""
@@ -203,8 +206,14 @@ class Recipe:
 
     def experiment(self, name: str, **fields: Any) -> Experiment:
         """The recipe as an `Experiment` with these `fields`."""
+
+        def warmup(config: Config) -> Config:
+            return warmup_settings(config) | {
+                k: config[k] for k in self.warmup_only if config.get(k)
+            }
+
         stages = [
-            Stage(self.start, self.advance, warmup_settings, _gap_stop),
+            Stage(self.start, self.advance, warmup, _gap_stop),
             Stage(self.onset, self.advance, penalty_settings),
         ]
         return Experiment(name, stages, self.measure, _STATIC, **fields)

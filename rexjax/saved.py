@@ -33,7 +33,7 @@ def stored_layers(tensors: Mapping[str, np.ndarray]) -> Layers:
 
 
 def load_model(path: str | os.PathLike[str]) -> Any:
-    """Opens a `Model` of a table, an `ImageModel` or a `control.Policy`. It runs no code."""
+    """Opens a `TableModel`, an `ImageModel` or a `control.Policy`. It runs no code."""
     file = tensor_file.read(Path(path), "model", TABLE_MODEL, IMAGE_MODEL, POLICY)
     if file.format == TABLE_MODEL:
         from rexjax.tables import model as table_model

@@ -13,6 +13,9 @@ import pytest
 
 from rexjax.data import mnist
 from rexjax.experiments.cli import main
+from rexjax.sweeps import tuning
+
+pytest_plugins = ["stand_ins"]
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -39,6 +42,11 @@ TINY = (
 def quick_compilation(request):
     name = request.path.relative_to(Path(__file__).parent).as_posix()
     jax.config.update("jax_disable_most_optimizations", name.startswith(TINY))
+    with pytest.MonkeyPatch.context() as patch:
+        if name.startswith((*TINY, "experiments/", "tables/", "test_manual")):
+            options = tuning.options
+            patch.setattr(tuning, "options", lambda *a, **k: options(*a, **k | {"quick": True}))
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -57,8 +65,15 @@ class Result(NamedTuple):
 
     @property
     def json(self):
+        """The output, once its rows are seen to have the keys that all commands agree on."""
         assert self.status == 0, self.err
-        return json.loads(self.out)
+        document = json.loads(self.out)
+        for row in document["rows"] if document["format"] == "rexjax.report" else ():
+            assert row.keys() >= {"experiment", "seeds", "diverged"}
+            assert "metrics" in row or row.keys() >= {"method", "selection", "tuned_on_test"}
+        for warning in document.get("warnings", ()):
+            assert warning.keys() == {"kind", "message"}
+        return document
 
 
 @pytest.fixture

@@ -85,15 +85,12 @@ class Control:
         per_step = outcome._replace(reward=outcome.reward / settings["action_repeat"])
         replay = run.replay.add(obs, action, per_step, episodes.age)
 
-        def learn(index: jax.Array, agent: sac.Agent) -> sac.Agent:
-            sample_key, key = jax.random.split(jax.random.fold_in(learn_key, index))
-            batch = replay.sample(sample_key, settings["batch_size"])
-            return sac.update(agent, batch, key, run.step, settings)
-
         updates = jnp.where(exploring | (replay.sizes.min() == 0), 0, settings["updates"])
         return run._replace(
             step=run.step + settings["num_envs"],
-            agent=jax.lax.fori_loop(0, updates, learn, run.agent),
+            agent=sac.learn(
+                run.agent, replay, learn_key, run.step, settings | {"updates": updates}
+            ),
             replay=replay,
             episodes=environments.renew(episodes, outcome.ended, reset_key),
             blow_ups=run.blow_ups + outcome.blown.sum(dtype=jnp.int32),

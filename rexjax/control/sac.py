@@ -12,7 +12,7 @@ import optax
 
 from rexjax import objectives, schedules
 from rexjax.control.policy import encode, forward, sample_action
-from rexjax.control.replay import HORIZON, Sequence
+from rexjax.control.replay import HORIZON, Replay, Sequence
 from rexjax.methods.auxiliary import dense_layers
 from rexjax.protocol import Outputs
 from rexjax.sweeps.space import Config
@@ -159,3 +159,13 @@ def update(agent: Agent, batch: Sequence, key: jax.Array, step: Any, settings: C
     moved = optax.incremental_update(_part(agent.params, "critic"), agent.target, settings["tau"])
     due = agent.updates % settings["target_every"] == 0
     return agent._replace(target=where(due, moved, agent.target), updates=agent.updates + 1)
+
+
+def learn(agent: Agent, replay: Replay, key: jax.Array, step: Any, settings: Config) -> Agent:
+    """Takes the settings' number of "updates", each on a fresh sample."""
+
+    def one(index: jax.Array, agent: Agent) -> Agent:
+        sample_key, own = jax.random.split(jax.random.fold_in(key, index))
+        return update(agent, replay.sample(sample_key, settings["batch_size"]), own, step, settings)
+
+    return jax.lax.fori_loop(0, settings["updates"], one, agent)

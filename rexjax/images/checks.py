@@ -25,8 +25,8 @@ class Checked(NamedTuple):
     faults: list[str]
 
 
-def _stamp(files: Iterable[str | Path]) -> str:
-    hasher = hashlib.sha256()
+def _stamp(files: Iterable[str | Path], part: str) -> str:
+    hasher = hashlib.sha256(part.encode())
     for file in map(os.path.abspath, files):
         status = os.stat(file) if os.path.exists(file) else None
         hasher.update(json.dumps([file, status and (status.st_size, status.st_mtime_ns)]).encode())
@@ -38,12 +38,14 @@ def check(
     count: int,
     files: Iterable[str | Path],
     cache: Path,
+    part: str = "",
 ) -> Checked:
     """Calls `examine` on each image. It gives the bytes and the label, or raises `InputError`.
 
-    The answer is kept in `cache` for as long as no size or time of the `files` changes.
+    The answer is kept in `cache` for as long as no size or time of the `files` changes. `part`
+    tells apart sets of images in the same files.
     """
-    file = cache / f"check-{_stamp(files)}.safetensors"
+    file = cache / f"check-{_stamp(files, part)}.safetensors"
     if kept := tensor_file.cached(file, _FORMAT):
         return Checked(**kept.fields)
 

@@ -15,7 +15,7 @@ from rexjax.models.mlp import mlp
 from rexjax.models.weights import Backbone, Weights
 from rexjax.recipe import Recipe, Splits
 from rexjax.runs import tensor_file
-from rexjax.sweeps.experiment import digest, fingerprint
+from rexjax.sweeps.experiment import digest
 from rexjax.sweeps.space import Config
 
 _FORMAT = tensor_file.Format("rexjax.features", 1)
@@ -24,12 +24,19 @@ _log = logging.getLogger("rexjax")
 
 
 def features(
-    pipeline: Pipeline, backbone: Backbone, weights: Weights, cache: Path, puzzles: bool
+    pipeline: Pipeline,
+    backbone: Backbone,
+    weights: Weights,
+    cache: Path,
+    source: str,
+    puzzles: bool,
 ) -> dict[str, np.ndarray]:
-    """Every image's features. With `puzzles`, those of one fixed shuffle of each image follow."""
+    """Every image's features. With `puzzles`, those of one fixed shuffle of each image follow.
+
+    `source` names all that they depend on, in the `cache`.
+    """
     count = len(pipeline.images.labels)
     orders = np.random.default_rng(0).integers(1, jigsaw.PUZZLES + 1, count, np.int32)
-    source = digest(pipeline.images.fingerprint, pipeline.size, backbone.name, fingerprint(weights))
     network, shuffle = jax.jit(backbone.__call__), jax.jit(jigsaw.shuffle_tiles)
     placed = jax.device_put(weights)
 

@@ -50,15 +50,21 @@ class ImageTask:
             "eval_rows": self.eval_rows,
         }
         fields: dict[str, Any] = {"on_host": not self.frozen}
+        self._streamed: StreamedRecipe | None = None
         if self.frozen:
             assert weights is not None
-            self._recipe = frozen.recipe(len(images.classes))
+            own_recipe = frozen.recipe(len(images.classes))
+            source = digest(
+                images.fingerprint, *map(setting.get, ("image_size", "backbone", "weights"))
+            )
             fields["shared"] = frozen.features(
-                self.pipeline, self.backbone, weights, self.cache, self.puzzles
+                self.pipeline, self.backbone, weights, self.cache, source, self.puzzles
             )
         else:
-            self._recipe = StreamedRecipe(self.pipeline, self.backbone, weights, self.eval_rows)
-        self.experiment: Experiment = self._recipe.experiment(
+            own_recipe = self._streamed = StreamedRecipe(
+                self.pipeline, self.backbone, weights, self.eval_rows
+            )
+        self.experiment: Experiment = own_recipe.experiment(
             "images",
             data=lambda own: splits.splits(images, own | {"eval_rows": setting["eval_rows"]}),
             data_settings=lambda config: {k: config[k] for k in splits.SETTINGS if k in config},
@@ -69,12 +75,12 @@ class ImageTask:
 
     def forget_best(self) -> None:
         """Starts a new contest for the checkpoint that is kept in memory."""
-        if isinstance(self._recipe, StreamedRecipe):
-            self._recipe.best = None
+        if self._streamed:
+            self._streamed.best = None
 
     def model(self, chosen: Candidate, **options: Any) -> ImageModel:
         """A candidate's model, trained again unless it is in memory. `options` are the Runner's."""
-        best = self._recipe.best if isinstance(self._recipe, StreamedRecipe) else None
+        best = self._streamed.best if self._streamed else None
         if best and chosen.evidence and best.held_out["risk"] == chosen.evidence.risk:
             params = jax.device_get(best.params)
         else:

@@ -33,8 +33,10 @@ def _example(folder: Path, split: str, index: int) -> tuple[bytes, int, Image.Im
 
 
 def _check(folder: Path, split: str, count: int, cache: Path) -> checks.Checked:
-    files = [folder / split, *sorted(folder.iterdir())]  # The first tells the splits apart.
-    return checks.check(lambda index: _example(folder, split, index)[:2], count, files, cache)
+    files = sorted(folder.iterdir())
+    return checks.check(
+        lambda index: _example(folder, split, index)[:2], count, files, cache, split
+    )
 
 
 def load(names: Sequence[str], root: Path | None, cache: Path, skip_bad: bool = False) -> ImageSet:

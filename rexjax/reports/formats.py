@@ -132,6 +132,7 @@ def _joined(render: Callable[[Table], str]) -> Callable[[Sequence[Table]], str]:
 
 FORMATS: dict[str, Callable[[Sequence[Table]], str]] = {
     "table": _joined(_text),
+    "text": _joined(_text),
     "markdown": _joined(_markdown),
     "csv": _csv,
     "latex": _joined(_latex),

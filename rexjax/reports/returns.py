@@ -48,7 +48,7 @@ def _row(runs: Sequence[Record]) -> Row:
             k: v for k, v in config.items() if k not in ("seed", "method", "preset", *setting)
         },
         "per_seed": [
-            {"seed": run["seed"], "policy": run.get("model")}
+            {"seed": run["seed"], "model": run.get("model")}
             | {f"{s}_return": _returns([run])[f"{s}_return"] for s in _SPLITS}
             for run in good
         ],

@@ -15,14 +15,17 @@ import numpy as np
 from rexjax.errors import InputError
 from rexjax.runs import records as record_file
 from rexjax.runs.records import Record
-from rexjax.runs.slurm import Slurm
+from rexjax.runs.slurm import Slurm, submit
 from rexjax.runs.workdir import Workdir
-from rexjax.sweeps.experiment import Experiment, Stage, digest, fingerprint, plain
+from rexjax.sweeps.experiment import Experiment, Stage, digest, fingerprint, plain, split_settings
 from rexjax.sweeps.program import numeric_arrays, unpack
 from rexjax.sweeps.runner import Finished, Node, OutOfTimeError, Runner
 from rexjax.sweeps.space import Config
 
 RunFn = Callable[[jax.Array, Config, Any], Mapping[str, Any]]
+# Part of every run's id. Raise it when a correction changes what stored runs would compute; other
+# releases go on from the records and checkpoints of earlier ones.
+_RESULTS = 1
 _LOG_SECONDS = 10.0
 _log = logging.getLogger("rexjax")
 
@@ -83,7 +86,7 @@ def sweep(
         def work(index: int, count: int) -> None:
             _Job(portable, runs, folder, time_limit, **options).work(index, count)
 
-        slurm.run(work, folder / "slurm")
+        submit(slurm, work, folder / "slurm")
         job.workdir.refresh()
     return [job.workdir.records[name] for name in job.ids if name in job.workdir.records]
 
@@ -109,12 +112,12 @@ def _from_function(run: RunFn, data: Any, static: Collection[str], stored: bool)
         return metrics
 
     name = getattr(run, "__name__", "sweep")
-    experiment = Experiment(name, [Stage(begin)], lambda state, *_: state, static, data)
+    experiment = Experiment(name, [Stage(begin)], lambda state, *_: state, static, data=data)
     programs: dict[str, str] = {}
 
     def revision(config: Config) -> str:
         """Hashes the lowered program, so that editing `run` or its constants is noticed."""
-        fixed, numeric = experiment.split(config)
+        fixed, numeric = split_settings(experiment, config)
         key = json.dumps([fixed, {k: type(v).__name__ for k, v in numeric.items()}], sort_keys=True)
         if key not in programs:
             program = jax.jit(lambda s, n, d: begin(None, jax.random.key(s), {**fixed, **n}, d))
@@ -142,7 +145,7 @@ class _Job:
         self._namespace = digest(
             experiment.name,
             experiment.fingerprint,
-            record_file.versions()["rexjax"],
+            _RESULTS,
             jax.config.jax_enable_x64,  # type: ignore[attr-defined]
         )
         self.ids = [self._id(config) for config in configs]

@@ -25,6 +25,7 @@ class Stage:
       advance: `(state, steps, settings, data) -> state`, for a traced number of steps. The
         result must not depend on how the stage is cut into calls. None if `begin` does it all.
       settings: the part of a config that this stage sees. Its "steps" is the stage's length.
+        A true "quick_compile" suits a stage of a few seconds: it compiles sooner and runs slower.
       stop: `(settings, history) -> bool`, asked after each measurement; true ends the stage.
     """
 
@@ -64,6 +65,7 @@ class Experiment:
     stages: Sequence[Stage]
     measure: Callable[[Any, Config, Any], Mapping[str, Any]]
     static: Collection[str] = ()
+    _: dataclasses.KW_ONLY
     data: Any = None
     data_settings: Callable[[Config], Config] | None = None
     fingerprint: str = ""
@@ -77,24 +79,25 @@ class Experiment:
         default_factory=dict, init=False, repr=False, compare=False
     )
 
-    @property
-    def common(self) -> Any:
-        """The data that all runs have in common."""
-        return self.data if self.data_settings is None else self.shared
 
-    @staticmethod
-    def join(common: Any, own: Any) -> Any:
-        """A run's data, from the common part and its own."""
-        return common if own is None else own if common is None else {**common, **own}
+def common_data(experiment: Experiment) -> Any:
+    """The data that all runs have in common."""
+    return experiment.data if experiment.data_settings is None else experiment.shared
 
-    def split(self, settings: Config) -> tuple[Config, Config]:
-        """Separates settings into the static and the numeric."""
-        numeric = {
-            name: value
-            for name, value in settings.items()
-            if type(value) in (int, float) and name not in self.static
-        }
-        return {k: v for k, v in settings.items() if k not in numeric}, numeric
+
+def join_data(common: Any, own: Any) -> Any:
+    """A run's data, from the common part and its own."""
+    return common if own is None else own if common is None else {**common, **own}
+
+
+def split_settings(experiment: Experiment, settings: Config) -> tuple[Config, Config]:
+    """Separates settings into the static and the numeric."""
+    numeric = {
+        name: value
+        for name, value in settings.items()
+        if type(value) in (int, float) and name not in experiment.static
+    }
+    return {k: v for k, v in settings.items() if k not in numeric}, numeric
 
 
 def plain(config: Mapping[str, Any]) -> Config:

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from rexjax.sweeps.experiment import Experiment, Stage
+from rexjax.sweeps.experiment import Experiment, Stage, common_data, join_data
 from rexjax.sweeps.program import pack, segment_length, unpack
 from rexjax.sweeps.space import Config
 
@@ -31,7 +31,7 @@ class HostProgram:
 
     def _arguments(self, inputs: Any) -> tuple[Config, Any]:
         _, numeric, own = inputs
-        return {**self._static, **numeric}, self._experiment.join(self._experiment.common, own)
+        return {**self._static, **numeric}, join_data(common_data(self._experiment), own)
 
     def stack(self, trees: Sequence[Any]) -> Any:
         return trees[0]

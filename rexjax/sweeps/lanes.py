@@ -14,6 +14,8 @@ import numpy as np
 from jax.extend import core as jax_core
 from jax.sharding import Mesh, PartitionSpec
 
+from rexjax.sweeps import tuning
+
 MAX_WIDTH = 64
 # On a CPU, vmap only pays while a batch of runs fits in the cache.
 CPU_BUDGET = 32 * 2**20
@@ -67,9 +69,12 @@ def unstack(tree: Any, count: int) -> list[Any]:
 
 
 def over_lanes(
-    function: Callable[[Any, Any], Any], width: int, devices: Sequence[Any]
+    function: Callable[[Any, Any], Any], width: int, devices: Sequence[Any], quick: bool
 ) -> Callable[[Any, Any], Any]:
-    """Compiles `function(lane, shared)` for `width` lanes on each device."""
+    """Compiles `function(lane, shared)` for `width` lanes on each device.
+
+    `quick` shortens the compilation, at some cost in speed.
+    """
 
     def alone(lanes: Any, shared: Any) -> Any:
         # No vmap at all: it would turn each `cond` into both of its branches.
@@ -77,18 +82,16 @@ def over_lanes(
         return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf)[None], result)
 
     local = alone if width == 1 else jax.vmap(function, in_axes=(0, None))
-    if len(devices) == 1:
-        return jax.jit(local)
-    runs = PartitionSpec("runs")
-    return jax.jit(
-        jax.shard_map(
+    if len(devices) > 1:
+        local = jax.shard_map(
             local,
             mesh=Mesh(np.array(devices), ("runs",)),
-            in_specs=(runs, PartitionSpec()),
-            out_specs=runs,
+            in_specs=(PartitionSpec("runs"), PartitionSpec()),
+            out_specs=PartitionSpec("runs"),
             check_vma=False,
         )
-    )
+    options = tuning.options(devices[0].platform, vmapped=width > 1, quick=quick)
+    return jax.jit(local, compiler_options=options)
 
 
 def place(tree: Any, devices: Sequence[Any], *, lanes: bool) -> Any:

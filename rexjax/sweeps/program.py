@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rexjax.sweeps import lanes
-from rexjax.sweeps.experiment import Experiment, Stage
+from rexjax.sweeps.experiment import Experiment, Stage, join_data
 from rexjax.sweeps.space import Config
 
 # A call to the device aims to last this long, so that progress and checkpoints stay timely.
@@ -88,7 +88,7 @@ class Program:
 
         def call(function: Callable[..., Any], inputs: Any, common: Any, *leading: Any) -> Any:
             _, numeric, own = inputs
-            return function(*leading, {**static, **numeric}, experiment.join(common, own))
+            return function(*leading, {**static, **numeric}, join_data(common, own))
 
         def begin(lane: Any, common: Any) -> Any:
             previous, inputs = lane
@@ -115,8 +115,10 @@ class Program:
         self.size = width * len(devices)
         self.segment = 4
         self._shared, self._devices = shared, devices
+        quick = bool(static.get("quick_compile"))
         self._begin, self._advance, self._measure = (
-            lanes.over_lanes(function, width, devices) for function in (begin, advance, measure)
+            lanes.over_lanes(function, width, devices, quick)
+            for function in (begin, advance, measure)
         )
 
     def stack(self, trees: Sequence[Any]) -> Any:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from rexjax.sweeps import lanes
-from rexjax.sweeps.experiment import Experiment, History, digest
+from rexjax.sweeps.experiment import Experiment, History, common_data, digest, split_settings
 from rexjax.sweeps.host import HostProgram
 from rexjax.sweeps.program import Program, numeric_arrays
 from rexjax.sweeps.space import Config
@@ -116,7 +116,7 @@ class Runner:
 
     @functools.cached_property
     def _shared(self) -> Any:
-        return lanes.place(self._experiment.common, self._devices, lanes=False)
+        return lanes.place(common_data(self._experiment), self._devices, lanes=False)
 
     def family(self, config: Config) -> str:
         """Names the runs that share their first stage."""
@@ -153,10 +153,14 @@ class Runner:
         experiment, config, own = self._experiment, node.configs[0], None
         if experiment.data_settings is not None:
             own = self._build_data(json.dumps(experiment.data_settings(config), sort_keys=True))
-        return np.int32(config["seed"]), numeric_arrays(experiment.split(node.settings)[1]), own
+        return (
+            np.int32(config["seed"]),
+            numeric_arrays(split_settings(experiment, node.settings)[1]),
+            own,
+        )
 
     def _program(self, node: Node, inputs: Any) -> AnyProgram:
-        static = self._experiment.split(node.settings)[0]
+        static = split_settings(self._experiment, node.settings)[0]
         leaves, structure = jax.tree.flatten((node.state, inputs))
         shapes = tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
         key: tuple = (node.depth, json.dumps(static, sort_keys=True), structure, shapes)

@@ -20,7 +20,7 @@ from rexjax.sweeps.space import Config, distinct, grid
 from rexjax.tables import columns, dataset, verdict
 from rexjax.tables.checks import Finding
 from rexjax.tables.dataset import Dataset
-from rexjax.tables.model import Model
+from rexjax.tables.model import TableModel, outputs_of
 from rexjax.tables.pool import HYPERPARAMETERS, MODELS, RULES, SPACE, candidate_configs
 from rexjax.tables.result import FitResult
 from rexjax.tables.sources import ReadOptions
@@ -92,13 +92,14 @@ def _compare(
             ],
             metric,
         )
+        | {"diverged": sum(c.diverged for c in pool if key[0] in (c.method, verdict.CHOSEN))}
         for key in picks
     ]
 
 
 def _final_model(
     task: TableTask, experiment: Experiment, chosen: Candidate, rule: str, missing: Collection[str]
-) -> Model:
+) -> TableModel:
     config, data = summary.refit_config(chosen, rule), task.data
     (params,) = recipe.trained_parameters(experiment, [config])
     preprocessor, scale = task.fitted(config)
@@ -110,14 +111,17 @@ def _final_model(
     about = {name: value for name, value in config.items() if name not in ("refit", "test_domains")}
     about |= {"model": "mlp" if config["depth"] else "linear", "selection": rule}
     about |= {"domains": [*chosen.train], "missing": [*missing], "versions": versions()}
-    return Model(data.target, data.labels, scale, preprocessor, config["activation"], layers, about)
+    return TableModel(
+        data.target, data.labels, scale, preprocessor, config["activation"], layers, about
+    )
 
 
 def _model_warnings(
-    data: Dataset, model: Model, field: Sequence[Candidate], chosen: Candidate
+    data: Dataset, model: TableModel, field: Sequence[Candidate], chosen: Candidate
 ) -> list[Finding]:
     found = []
-    outputs = model.outputs(data.features, np.arange(0, len(data.y), -(-len(data.y) // 20_000)))
+    sample = np.arange(0, len(data.y), -(-len(data.y) // 20_000))
+    outputs = outputs_of(model, data.features, sample)
     evidence: Any = chosen.evidence
     useless = np.mean(evidence.risk) > 0.99 * np.mean(evidence.constant_risk)
     if useless or (model.labels is not None and np.ptp(outputs.argmax(axis=1)) == 0):

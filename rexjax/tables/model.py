@@ -23,13 +23,15 @@ _log = logging.getLogger("rexjax")
 
 
 @dataclasses.dataclass(frozen=True)
-class Model:
+class TableModel:
     """A model of a table, from `rexjax.fit` or `rexjax.load_model`.
 
     Attributes:
       target: the name of the column that it predicts.
       labels: the classes, in the order of `predict_proba`; None for regression.
       target_scale: the mean and scale that a regression's outputs are put back on.
+      preprocessor: how columns become inputs; private.
+      activation: between the layers.
       layers: each layer's `(kernel, bias)`.
       about: how it was trained and chosen.
     """
@@ -46,21 +48,6 @@ class Model:
     def columns(self) -> list[str]:
         """The columns that it needs."""
         return [*self.preprocessor.numeric, *self.preprocessor.categorical]
-
-    def outputs(self, features: Mapping[str, Feature], rows: np.ndarray) -> np.ndarray:
-        """Class probabilities `[row, class]`, or predicted values `[row]`, for typed features."""
-        first, last = self.layers[0][0], self.layers[-1][0]
-        shape = {
-            "width": first.shape[1],
-            "depth": len(self.layers) - 1,
-            "activation": self.activation,
-        }
-        apply = mlp(shape, len(first), last.shape[1], project)[1]
-        params = {"layers": {i: {"kernel": k, "bias": b} for i, (k, b) in enumerate(self.layers)}}
-        logits = training.predict(apply, params, self.preprocessor.transform(features, rows))
-        if self.labels is None:
-            return np.asarray(logits[:, 0], float) * self.target_scale[1] + self.target_scale[0]
-        return np.asarray(jax.nn.softmax(logits))
 
     def _run(
         self,
@@ -93,7 +80,7 @@ class Model:
                 )
         for note in notes:
             _log.warning("note: %s", note)
-        return self.outputs(features, np.arange(len(table.lines)))
+        return outputs_of(self, features, np.arange(len(table.lines)))
 
     def predict(self, data: Any, **read_options: Any) -> np.ndarray:
         """One label or value for each row of a file, data frame, dict of columns or array.
@@ -115,10 +102,26 @@ class Model:
         tensor_file.write(Path(path), TABLE_MODEL, layer_tensors(self.layers), fields)
 
 
-def restore(file: tensor_file.Contents) -> Model:
-    """The model that `Model.save` wrote."""
+def outputs_of(model: TableModel, features: Mapping[str, Feature], rows: np.ndarray) -> np.ndarray:
+    """Class probabilities `[row, class]`, or predicted values `[row]`, for typed features."""
+    first, last = model.layers[0][0], model.layers[-1][0]
+    shape = {
+        "width": first.shape[1],
+        "depth": len(model.layers) - 1,
+        "activation": model.activation,
+    }
+    apply = mlp(shape, len(first), last.shape[1], project)[1]
+    params = {"layers": {i: {"kernel": k, "bias": b} for i, (k, b) in enumerate(model.layers)}}
+    logits = training.predict(apply, params, model.preprocessor.transform(features, rows))
+    if model.labels is None:
+        return np.asarray(logits[:, 0], float) * model.target_scale[1] + model.target_scale[0]
+    return np.asarray(jax.nn.softmax(logits))
+
+
+def restore(file: tensor_file.Contents) -> TableModel:
+    """The model that `TableModel.save` wrote."""
     fields: dict[str, Any] = file.fields | {
         "preprocessor": Preprocessor(**file.fields["preprocessor"]),
         "target_scale": tuple(file.fields["target_scale"]),
     }
-    return Model(**fields, layers=stored_layers(file.tensors))
+    return TableModel(**fields, layers=stored_layers(file.tensors))

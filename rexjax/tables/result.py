@@ -6,7 +6,7 @@ from rexjax.reports import formats
 from rexjax.reports.table import Row, Table
 from rexjax.tables import verdict
 from rexjax.tables.checks import Finding
-from rexjax.tables.model import Model
+from rexjax.tables.model import TableModel
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,29 +22,28 @@ class FitResult:
       notes: what was skipped or assumed.
     """
 
-    model: Model
+    model: TableModel
     verdict: str
     explanation: str
     rows: list[Row]
     warnings: list[Finding]
     notes: list[str]
 
-    def tables(self) -> tuple[Table, Table]:
-        """The summary, with the verdict among its notes, and the results by domain."""
-        table, by_domain = verdict.tables(
-            self.rows, "risk" if self.model.labels is None else "accuracy"
-        )
-        about = self.model.about
-        weight = (
-            f", penalty weight {about['penalty_weight']:g}" if "penalty_weight" in about else ""
-        )
-        table.notes += [
-            f"Verdict: {self.explanation}",
-            f"Model: {about['model']}, trained with {about['method']}{weight}, "
-            f"on {len(about['domains'])} domains.",
-            *(f"Warning: {warning.message}" for warning in self.warnings),
-        ]
-        return table, by_domain
-
     def __str__(self) -> str:
-        return formats.FORMATS["table"](self.tables()[::-1])
+        return formats.FORMATS["table"](tables_of(self)[::-1])
+
+
+def tables_of(result: FitResult) -> tuple[Table, Table]:
+    """The summary, with the verdict among its notes, and the results by domain."""
+    table, by_domain = verdict.tables(
+        result.rows, "risk" if result.model.labels is None else "accuracy"
+    )
+    about = result.model.about
+    weight = f", penalty weight {about['penalty_weight']:g}" if "penalty_weight" in about else ""
+    table.notes += [
+        f"Verdict: {result.explanation}",
+        f"Model: {about['model']}, trained with {about['method']}{weight}, "
+        f"on {len(about['domains'])} domains.",
+        *(f"Warning: {warning.message}" for warning in result.warnings),
+    ]
+    return table, by_domain

@@ -56,6 +56,7 @@ def result_row(method: str, rule: str, outcomes: Sequence[dict[str, Any]], metri
         f"worst_{metric}": domains[worst][metric],
         f"worst_{metric}_se": domains[worst][f"{metric}_se"],
         "worst_domain": worst,
+        "seeds": len({outcome["choice"]["seed"] for outcome in outcomes}),
         "domains": {"test": domains},
         "chosen": [outcome["choice"] for outcome in outcomes],
     }

@@ -36,7 +36,7 @@ def test_the_command_learns_reports_blow_ups_and_saves_policies(
         assert row["blow_ups"] > 0
         assert [point["step"] for point in row["curve"]] == [200, 400, 600]
     assert len({row["test_return"] for row in trained}) == 4
-    path = tmp_path / "runs/control" / trained[0]["per_seed"][0]["policy"]
+    path = tmp_path / "runs/control" / trained[0]["per_seed"][0]["model"]
     policy = rexjax.load_model(path)
     np.testing.assert_allclose(policy(np.array([[2, 0.5, 1.0]])), [[0.5]], atol=0.2)
     with pytest.raises(rexjax.InputError, match="takes 3 values"):

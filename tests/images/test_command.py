@@ -4,11 +4,8 @@ import importlib.util
 import io
 
 import cloudpickle
-import jax
 import numpy as np
 import pytest
-import safetensors.numpy
-from flax import nnx
 
 import rexjax
 from rexjax import recipe
@@ -16,29 +13,10 @@ from rexjax.experiments import images_presets
 from rexjax.images import folders
 from rexjax.images.stream import Pipeline
 from rexjax.images.task import ImageTask
-from rexjax.models import backbones, layers
-from rexjax.models.weights import Backbone, to_torch_layout
+from rexjax.models.weights import Backbone
 from rexjax.reports import candidates
 
-
-class Tiny(nnx.Module):
-    def __init__(self, channels, rngs):
-        self.conv, self.bn = layers.Conv(channels, 16, 1, rngs=rngs), layers.FrozenBatchNorm(16)
-
-    def __call__(self, pixels, dropout=None):
-        return self.bn(self.conv(pixels / 64 - 2)).mean(axis=(1, 2))
-
-
-@pytest.fixture(autouse=True)
-def tiny(monkeypatch, tmp_path):
-    """Stands in for every large network, and returns a file of its weights."""
-    for name in ("efficientnet_lite0", "resnet50", "alexnet", "mnist_cnn"):
-        small = backbones.ARCHITECTURES[name]._replace(build=Tiny, features=16, smallest=8)
-        monkeypatch.setitem(backbones.ARCHITECTURES, name, small)
-    weights = to_torch_layout(Backbone("resnet50").random(jax.random.key(0)))
-    weights["bn.running_mean"] = weights["bn.running_mean"] + 0.5
-    safetensors.numpy.save_file({k: v.copy() for k, v in weights.items()}, tmp_path / "weights")
-    return tmp_path / "weights"
+pytestmark = pytest.mark.usefixtures("tiny")
 
 
 @pytest.fixture

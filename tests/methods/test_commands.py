@@ -1,4 +1,4 @@
-"""Every method, by name, in the recipe of every kind of supervised command."""
+"""Every method, by name, in the recipe. test_accelerators.py has them on Colored MNIST."""
 
 import jax
 import numpy as np
@@ -6,7 +6,6 @@ import pytest
 
 import rexjax
 from rexjax import methods, recipe
-from rexjax.experiments import cmnist_presets, cmnist_task
 from rexjax.tables import dataset, pool
 from rexjax.tables.task import TableTask
 
@@ -38,12 +37,7 @@ def table():
 
 
 @pytest.mark.parametrize("name", methods.NAMES)
-def test_on_full_batches_of_coloured_digits_and_a_linear_regression(name, few_digits, table):
-    config = cmnist_presets.config("authors", name) | SMALL | {"train_flips": [0.2, 0.1]}
-    assert (
-        penalised_phase(cmnist_task.experiment(few_digits), recipe.relevant(config)).step.shape
-        == ()
-    )
+def test_on_a_linear_regression(name, table):
     own = pool.candidate_configs([name], ["linear"], lambda base: [base | SMALL])[-1]
     arguments = (
         TableTask(table, [[0]]).experiment(),

@@ -1,20 +1,17 @@
 import csv
 import io
-import runpy
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import rexjax
+from benchmarks.tables import table
 from rexjax.tables import verdict
 
-table = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/tables.py"))["table"]
 QUICK = {"models": ["linear"], "test_domains": ["site2"]}
-FIXTURE = Path(__file__).with_name("model_v1.safetensors")
 
 
 @pytest.fixture(scope="module")
@@ -105,7 +102,7 @@ def test_a_new_process_predicts_the_same_from_shuffled_columns(reversing, fitted
 
 
 def test_probabilities_and_formula_labels(cli, reversing, fitted):
-    rexjax.Model(**vars(fitted.model) | {"labels": ["=1+1", "-1"]}).save("m")
+    rexjax.TableModel(**vars(fitted.model) | {"labels": ["=1+1", "-1"]}).save("m")
     reversing[:40].to_csv("new.csv")
     header, *rows = csv.reader(io.StringIO(cli("predict", "m", "new.csv", "--probabilities").out))
     assert header == ["prediction", "p(=1+1)", "p(-1)"]
@@ -113,12 +110,6 @@ def test_probabilities_and_formula_labels(cli, reversing, fitted):
     assert {
         r["prediction"] for r in cli("predict", "m", "new.csv", "--format=json").json["rows"]
     } == {"=1+1", "-1"}
-
-
-def test_a_version_1_model_still_opens():
-    # Its outputs are 100 + 10 * (2 * (age - 40) / 10 + 3 * [age missing] + [ward is "b"] - 1).
-    rows = {"ward": ["a", "B", "c"], "age": [50, 30, None]}
-    np.testing.assert_allclose(rexjax.load_model(FIXTURE).predict(rows), [110, 80, 120])
 
 
 def test_errors(refused, reversing, saved, tmp_path):

@@ -1,0 +1,106 @@
+"""The training programs lower for GPUs and TPUs, and leave the host alone. None is run there."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import rexjax
+from rexjax import methods, recipe
+from rexjax.control import experiment as control
+from rexjax.experiments import cmnist_presets, cmnist_task, control_presets, images_presets, sem
+from rexjax.images import folders
+from rexjax.images.stream import Pipeline
+from rexjax.images.streamed import StreamedRecipe
+from rexjax.models.weights import Backbone
+from rexjax.sweeps.experiment import common_data, join_data, split_settings
+from rexjax.sweeps.program import numeric_arrays
+from rexjax.tables import dataset, pool
+from rexjax.tables.task import TableTask
+
+SMALL = {"width": 4, "steps": 4, "onset": 2, "ib_onset": 0, "adversary_width": 4, "seed": 0}
+# Every way that StableHLO has of reaching the host.
+HOST = re.compile(r"stablehlo\.(infeed|outfeed|send|recv)\b|callback|_host\b")
+
+
+def check(function, *arguments):
+    traced = jax.jit(function).trace(*arguments)
+    for platform in ("cuda", "tpu"):
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        assert HOST.search(text) is None, f"{platform} reaches the host"
+    return text
+
+
+def check_experiment(experiment, config):
+    """Lowers a run's last stage as a sweep does: under vmap, with its numbers and length traced."""
+    own = experiment.data_settings and experiment.data(experiment.data_settings(config))
+    data, state = join_data(common_data(experiment), own), None
+    for stage in experiment.stages:
+        settings = stage.settings(config)
+        state = jax.eval_shape(
+            lambda s, d, stage=stage, settings=settings: stage.begin(
+                s, jax.random.key(0), settings, d
+            ),
+            state,
+            data,
+        )
+    static, numeric = split_settings(experiment, settings)
+
+    def advance(state, steps, numeric, data):
+        return stage.advance(state, steps, static | numeric, data)
+
+    lanes = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct((2, *a.shape), a.dtype),
+        (state, np.int32(0), numeric_arrays(numeric)),
+    )
+    assert "stablehlo.while" in check(jax.vmap(advance, (0, 0, 0, None)), *lanes, data)
+
+
+def test_the_check_notices_a_copy_and_a_call_to_the_host():
+    with pytest.raises(AssertionError, match="reaches the host"):
+        check(lambda x: jax.device_put(x, jax.memory.Space.Host), np.float32(1))
+    # Without the platform's own backend, JAX may refuse to lower a callback at all.
+    with pytest.raises((AssertionError, ValueError), match=r"reaches the host|lowering platform"):
+        check(lambda x: jax.pure_callback(np.sin, x, x), np.float32(1))
+
+
+@pytest.mark.parametrize("name", methods.NAMES)
+def test_every_method_on_full_batches_of_coloured_digits(name, few_digits):
+    config = cmnist_presets.config("authors", name) | SMALL | {"train_flips": [0.2, 0.1]}
+    check_experiment(cmnist_task.experiment(few_digits), recipe.relevant(config))
+
+
+def test_minibatches_of_a_table():
+    rng = np.random.default_rng(0)
+    columns = {"x": rng.normal(size=120), "kind": rng.choice([*"abc"], 120)}
+    table = dataset.load(columns, rng.normal(size=120), np.arange(120) % 3)
+    config = pool.candidate_configs(["vrex"], ["mlp"], lambda base: [base | SMALL])[-1]
+    config |= {"test_domains": [0], "batch_size": 8, "dropout": 0.1}
+    check_experiment(TableTask(table, [[0]]).experiment(), recipe.relevant(config))
+
+
+@pytest.mark.parametrize("name", ["irm", "vrex"])
+def test_linear_models_from_moments(name):
+    config = sem.PRESETS["fast"] | {"method": name, "setting": "FOU", "seed": 0}
+    check_experiment(sem.EXPERIMENT, config)
+
+
+@pytest.mark.parametrize(("name", "backbone"), [("vrex", "resnet18"), ("jigsaw", "mnist_cnn")])
+def test_a_step_on_a_batch_of_images(name, backbone, photos, tmp_path):
+    pipeline = Pipeline(folders.load(photos, tmp_path), 33, "domainbed")
+    streamed = StreamedRecipe(pipeline, Backbone(backbone), None, None)
+    config = images_presets.defaults(images_presets.PRESETS["domainbed"], name)
+    settings, key = recipe.penalty_settings(config), jax.random.key(0)
+    batch = rexjax.Domains.of([(np.zeros((4, 33, 33, 3), np.uint8), np.zeros(4, np.int32))] * 2)
+    state = jax.eval_shape(lambda: streamed.start(None, key, settings, {"train": batch}))
+    text = check(lambda s, b: streamed.trainer(settings, {}, s.key).step(s, b), state, batch)
+    assert "stablehlo.convolution" in text
+
+
+def test_acting_and_learning_with_real_physics():
+    from rexjax.control import make
+
+    config = control_presets.preset("cpu", "cartpole_swingup")[0] | {"method": "mm_rex"}
+    config |= {"task": "cartpole_swingup", "train_scales": [1, 2], "copied": 1, "noise": 0.01}
+    check_experiment(control.experiment(make, "physics"), config)
