@@ -2,13 +2,22 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: run test lint test-install test-slurm lock
+# The command that `make bench` compares with, and further arguments of the benchmark.
+BASELINE ?=
+BENCH ?=
+OWN_BASELINE := .venv/baseline/bin/python -m benchmarks.speed.baseline
+
+.PHONY: run test bench lint test-install test-slurm lock
 
 run: .venv/core.stamp
 	$(BIN)/rexjax cmnist --methods=erm,irm,vrex --seeds=3
 
 test: .venv/test.stamp
 	$(BIN)/pytest -n 2 --dist=loadfile
+
+bench: export COMMAND = $(or $(BASELINE),$(OWN_BASELINE))
+bench: .venv/test.stamp $(if $(BASELINE),,.venv/baseline.stamp)
+	$(BIN)/python -m benchmarks.speed --baseline="$$COMMAND" $(BENCH)
 
 lint: .venv/test.stamp
 	$(BIN)/ruff check .
@@ -38,3 +47,9 @@ $(BIN)/python:
 .venv/test.stamp: pyproject.toml requirements.lock | $(BIN)/python
 	$(PIP) --constraint requirements.lock --editable '.[test]'
 	touch $@ .venv/core.stamp
+
+# PyTorch gets an environment of its own: rexjax does not depend on it.
+.venv/baseline.stamp: | $(BIN)/python
+	$(PYTHON) -m venv .venv/baseline
+	.venv/baseline/bin/python -m pip install --quiet --disable-pip-version-check torch==2.13.0 numpy
+	touch $@

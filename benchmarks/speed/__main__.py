@@ -1,0 +1,160 @@
+"""Times rexjax and a baseline in turn. Nothing else should be running.
+
+Run it from the repository's root, or with `make bench`.
+"""
+
+import argparse
+import json
+import shlex
+import statistics
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from benchmarks.speed import works
+from benchmarks.speed.measure import OURS, BenchmarkError, Measured, measure, process
+
+_EXTRAS = ("import", "growth")
+_IMPORT_MARGIN = 0.2
+# Rounds go on, up to `--rounds`, while a work's processes have taken less than this.
+_ROUND_SECONDS = 60
+_SMALL = {"work": "tabular", "seeds": 4, "weights": 1, "domains": 4, "rows": 10_000}
+_SMALL |= {"columns": 32, "width": 64, "steps": 100}
+_GROWN: dict[str, works.Spec] = {
+    "4 domains × 10,000 rows, 4 seeds": {},
+    "10× the rows": {"rows": 100_000},
+    "10× the domains, the same rows in all": {"domains": 40, "rows": 1000},
+    "10× the domains, and so the rows": {"domains": 40},
+    "10× the seeds": {"seeds": 40},
+}
+
+
+def _line(*cells: Any) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def _heading(*cells: str) -> None:
+    print()
+    _line(*cells)
+    _line(*["---"] * len(cells))
+
+
+def _figure(value: float | None, unit: str = "") -> str:
+    if value is None:
+        return "-"
+    return (f"{value:,.0f}" if value >= 100 else f"{value:.3g}") + unit
+
+
+class Comparison:
+    """Measures works. A long process that two works have in common runs once."""
+
+    def __init__(self, baseline: Sequence[str], rounds: int, share: float) -> None:
+        self._commands, self._rounds, self._share = (OURS, baseline), rounds, share
+        self._long: dict[str, Measured] = {}
+        self.peak = 1e9 * (measure(OURS, {"work": "peak"}).score or 0)
+
+    def _measure(self, side: int, spec: works.Spec) -> Measured:
+        key = json.dumps([side, spec])
+        found = self._long.get(key) or measure(self._commands[side], spec)
+        if found.wall > _ROUND_SECONDS:
+            self._long[key] = found
+        return found
+
+    def report(self, name: str, work: works.Work) -> None:
+        """Prints one work's line: the median round's figures, rexjax's before the baseline's."""
+        specs = [works.shortened(spec, self._share) for spec in (work.ours, work.baseline)]
+        rounds: list[list[Measured]] = []
+        while (
+            len(rounds) < self._rounds and sum(a.wall + b.wall for a, b in rounds) < _ROUND_SECONDS
+        ):
+            rounds.append([self._measure(side, spec) for side, spec in enumerate(specs)])
+        runs = len(specs[0].get("penalty_weights", [0]))
+
+        def times(pair: list[Measured]) -> tuple[float, float]:
+            return pair[0].total(work.whole), pair[1].total(work.whole, runs)
+
+        def ratio(pair: list[Measured]) -> float:
+            return times(pair)[1] / times(pair)[0]
+
+        def both(read: Callable[[int], float | None], unit: str = "") -> str:
+            return " / ".join(_figure(read(side), unit) for side in (0, 1))
+
+        def of_peak(side: int) -> float | None:
+            count = works.flops(specs[side], side == 0)
+            return count and 100 * count / pair[side].total(work.whole) / self.peak
+
+        rounds.sort(key=ratio)
+        pair = rounds[(len(rounds) - 1) // 2]
+        spread = f" ({_figure(ratio(rounds[0]))} to {_figure(ratio(rounds[-1]))})"
+        met = ratio(pair) >= (work.target or 0)
+        met &= name != "cmnist_68" or (pair[0].score or 0) >= 0.68
+        _line(
+            name,
+            both(lambda side: times(pair)[side]) + " *" * (pair[1].share < runs),
+            _figure(ratio(pair), "×") + spread * (len(rounds) > 1),
+            f"{work.target:g}×: {'met' if met else 'MISSED'}" if work.target else "-",
+            _figure(pair[0].compile_seconds),
+            both(lambda side: pair[side].mebibytes),
+            both(of_peak, "%"),
+            both(lambda side: pair[side].score),
+        )
+
+
+def _imports(rounds: int) -> None:
+    codes = ("import rexjax", "import jax, optax")
+    each = [[process([sys.executable, "-c", code])[1] for code in codes] for _ in range(3 * rounds)]
+    ours, theirs = map(statistics.median, zip(*each, strict=True))
+    verdict = "met" if ours - theirs <= _IMPORT_MARGIN else "MISSED"
+    print(f"\n`{codes[0]}` takes {ours:.2f} s, and `{codes[1]}` {theirs:.2f} s.")
+    print(f"The target is within {_IMPORT_MARGIN} s: {verdict}.")
+
+
+def _growth(share: float) -> None:
+    _heading("data", "seconds", "of which compiling", "peak MiB")
+    for name, change in _GROWN.items():
+        found = measure(OURS, works.shortened(_SMALL | change, share))
+        _line(name, *map(_figure, (found.seconds, found.compile_seconds, found.mebibytes)))
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    known = [*works.WORKS, *_EXTRAS]
+    parser = argparse.ArgumentParser("python -m benchmarks.speed", description=__doc__)
+    parser.add_argument("works", nargs="*", help=f"of {', '.join(known)}; by default all")
+    parser.add_argument("--baseline", required=True, help="the baseline's command")
+    parser.add_argument("--rounds", type=int, default=5, help="the most turns that each side takes")
+    parser.add_argument("--share", type=float, default=1, help="of the steps, for a trial run")
+    options = parser.parse_args(arguments)
+    if unknown := [name for name in options.works if name not in known]:
+        parser.error(f"unknown work {unknown[0]!r}. Choose from: {', '.join(known)}.")
+    if options.rounds < 1 or not 0 < options.share <= 1:
+        parser.error("--rounds must be at least 1, and --share above 0 and at most 1.")
+    try:
+        baseline = shlex.split(options.baseline)
+    except ValueError as error:
+        parser.error(f"--baseline: {error}.")
+    if not baseline:
+        parser.error("--baseline is empty.")
+    chosen = options.works or known
+    if options.share < 1:
+        print(f"A trial with {options.share:g} of the steps: the targets are for all of them.")
+    try:
+        if compared := [name for name in chosen if name in works.WORKS]:
+            comparison = Comparison(baseline, options.rounds, options.share)
+            print(f"Matrix products peak at {comparison.peak / 1e9:.0f} GFLOP/s.")
+            print("Pairs are rexjax / baseline. * marks a baseline scaled up from a slice.")
+            headings = ("seconds", "faster", "target", "compiling", "peak MiB", "of peak", "score")
+            _heading("work", *headings)
+            for name in compared:
+                comparison.report(name, works.WORKS[name])
+        if "import" in chosen:
+            _imports(options.rounds)
+        if "growth" in chosen:
+            _growth(options.share)
+    except BenchmarkError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,174 @@
+"""rexjax's side of each work, through the commands and functions that a user would call.
+
+Each work imports what it needs, so that its start-up is what a user's would be.
+"""
+
+import contextlib
+import io
+import json
+import statistics
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+import rexjax
+from benchmarks.speed.tabular import table
+from benchmarks.speed.works import Spec
+
+Answer = dict[str, Any]
+
+
+def _command(*arguments: str) -> list[dict[str, Any]]:
+    """A command's rows, from a work directory that starts empty."""
+    from rexjax.experiments import cli
+
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.redirect_stdout(io.StringIO()) as output,
+    ):
+        if status := cli.main([*arguments, f"--workdir={folder}", "--format=json"]):
+            sys.exit(status)
+    return json.loads(output.getvalue())["rows"]
+
+
+def _flags(spec: Spec, *names: str) -> list[str]:
+    return [f"--{name}={spec[name]}" for name in names]
+
+
+def _steps(work: Callable[[], Any], steps: int) -> Answer:
+    """Times `work`, which takes `steps` steps, once it is compiled."""
+    jax.block_until_ready(work())
+    times = []
+    for _ in range(3):
+        started = time.perf_counter()
+        jax.block_until_ready(work())
+        times.append(time.perf_counter() - started)
+    return {"seconds": statistics.median(times), "share": steps}
+
+
+def cmnist(spec: Spec) -> Answer:
+    flags = _flags(spec, "width", "steps", "onset", "learning_rate", "l2")
+    weights = "--penalty_weight=" + ",".join(map(str, spec["penalty_weights"]))
+    rows = _command("cmnist", "--preset=paper", "--methods=vrex", weights, *flags)
+    (row,) = (row for row in rows if row["hyperparameters"]["penalty_weight"] == 1e4)
+    return {"score": row["worst_accuracy"]}
+
+
+def quick(spec: Spec) -> Answer:
+    return {"score": _command("cmnist", "--preset=quick", "--methods=vrex")[0]["worst_accuracy"]}
+
+
+def sem(spec: Spec) -> Answer:
+    _command("sem", "--preset=paper", *_flags(spec, "steps", "seeds", "dim", "rows"))
+    return {}
+
+
+def tabular(spec: Spec) -> Answer:
+    x, y, weights = table(spec)
+    shapes = (spec["columns"], spec["width"]), (spec["width"], 1)
+
+    def apply(params: Any, rows: jax.Array) -> jax.Array:
+        (w1, b1), (w2, b2) = params
+        return jax.nn.relu(rows @ w1 + b1) @ w2 + b2
+
+    def run(key: jax.Array, config: Spec, data: rexjax.Domains) -> Any:
+        params = [
+            (jax.nn.initializers.xavier_uniform()(own, shape), jax.numpy.zeros(shape[1]))
+            for own, shape in zip(jax.random.split(key), shapes, strict=True)
+        ]
+        state, _ = rexjax.train(
+            key,
+            apply,
+            params,
+            data,
+            loss="binary",
+            objective=rexjax.objectives.v_rex(config["beta"], rescale=True),
+            optimizer=optax.adam(0.01),
+            steps=spec["steps"],
+        )
+        return rexjax.evaluate(apply, state.params, data, loss="binary")
+
+    configs = rexjax.grid(seed=range(spec["seeds"]), beta=weights)
+    records = rexjax.sweep(run, configs, data=rexjax.Domains.of(zip(x, y, strict=True)))
+    return {"score": np.mean([record["metrics"]["accuracy"] for record in records])}
+
+
+def cnn(spec: Spec) -> Answer:
+    from rexjax.images.streamed import chunk_size, network
+    from rexjax.models.weights import Backbone
+
+    rng, runs, steps = np.random.default_rng(0), spec["runs"], spec["steps"]
+    pixels = rng.integers(256, size=(2, spec["batch_size"], 28, 28, 2), dtype=np.uint8)
+    data = rexjax.Domains.of((x, rng.integers(2, size=len(x))) for x in pixels)
+    init, apply = network(Backbone("mnist_cnn", 2), None, 2, {})
+    objective = rexjax.objectives.v_rex(10.0, reduce="mean")
+    trainer = rexjax.trainer(
+        apply, "multiclass", objective, optax.adam(1e-3), chunk_size=chunk_size()
+    )
+    keys = jax.random.split(jax.random.key(0), runs)
+    if runs == 1:
+        state, advance = trainer.init(keys[0], init(keys[0]), data), jax.jit(trainer.advance)
+    else:
+        state = jax.vmap(lambda key: trainer.init(key, init(key), data))(keys)
+        advance = jax.jit(jax.vmap(trainer.advance, (0, None, None)))
+    return _steps(lambda: advance(state, data, steps), runs * steps)
+
+
+def sac(spec: Spec) -> Answer:
+    from rexjax.control import sac as agents
+    from rexjax.control.replay import Replay
+    from rexjax.experiments.control_presets import preset
+
+    settings = preset("cpu", "walker_walk")[0] | spec | {"method": agents.METHODS.index("mm_rex")}
+    key, rng, stored = jax.random.key(0), np.random.default_rng(0), 10_000
+    replay = Replay.empty(2, 1, stored, spec["obs"], spec["actions"])
+    items = jax.tree.map(lambda a: jax.numpy.asarray(rng.random(a.shape, np.float32)), replay.items)
+    replay = replay._replace(items=items, added=replay.added + stored)
+
+    @jax.jit
+    def updates(agent: agents.Agent, replay: Replay) -> agents.Agent:
+        return agents.learn(agent, replay, key, 0, settings | {"updates": spec["steps"]})
+
+    agent = agents.init(key, settings, spec["obs"], spec["actions"])
+    return _steps(lambda: updates(agent, replay), spec["steps"])
+
+
+def peak(spec: Spec) -> Answer:
+    """The best GFLOP/s of XLA and NumPy on float32 squares."""
+    rates = []
+    for side in (1024, 2048):
+        square = np.random.default_rng(0).random((side, side), np.float32)
+        for product, a in (
+            (jax.jit(jax.numpy.matmul), jax.device_put(square)),
+            (np.matmul, square),
+        ):
+            for _ in range(10):
+                started = time.perf_counter()
+                jax.block_until_ready(product(a, a))
+                rates.append(2 * side**3 / (time.perf_counter() - started))
+    return {"score": max(rates) / 1e9}
+
+
+def main(text: str) -> None:
+    spec, compiling = json.loads(text), []
+
+    def listen(event: str, duration_secs: float, **info: Any) -> None:
+        if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
+            compiling.append(duration_secs)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    functions = {f.__name__: f for f in (cmnist, quick, sem, tabular, cnn, sac, peak)}
+    started = time.perf_counter()
+    answer = functions[spec["work"]](spec)
+    whole = {"seconds": time.perf_counter() - started, "compile_seconds": sum(compiling)}
+    print(json.dumps(whole | answer))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
