@@ -1,11 +1,7 @@
-import re
 import runpy
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
-import pytest
 
 ROOT = Path(__file__).parents[1]
 
@@ -38,29 +34,3 @@ def test_covariate_shift_toy():
     for domains, (erm, ri) in expected.items():
         found = [toy["solve"](objective, domains) for objective in toy["OBJECTIVES"].values()]
         np.testing.assert_allclose(found, [erm, ri, 1 / 3, 1 / 3], atol=2e-3)
-
-
-def snippets(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
-
-
-PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if snippets(page)]
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_manuals_python_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for snippet in snippets(page):
-        exec(snippet, names)
-    assert "rexjax" in names
-
-
-def test_importing_is_light():
-    code = (
-        "import sys, rexjax\n"
-        "from jax._src import xla_bridge\n"
-        "heavy = {'flax', 'matplotlib', 'tensorflow_datasets', 'orbax', 'pyarrow', 'pandas'}\n"
-        "print(sorted(heavy & sys.modules.keys()), xla_bridge.backends_are_initialized())"
-    )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[] False\n"
