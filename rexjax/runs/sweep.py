@@ -6,23 +6,22 @@ import json
 import logging
 import os
 import time
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 
 from rexjax.errors import InputError
 from rexjax.runs import records as record_file
 from rexjax.runs.records import Record
 from rexjax.runs.slurm import Slurm, submit
 from rexjax.runs.workdir import Workdir
-from rexjax.sweeps.experiment import Experiment, Stage, digest, fingerprint, plain, split_settings
-from rexjax.sweeps.program import numeric_arrays, unpack
+from rexjax.sweeps.experiment import Experiment, digest, fingerprint, plain
+from rexjax.sweeps.function import RunFn, from_function
+from rexjax.sweeps.program import unpack
 from rexjax.sweeps.runner import Finished, Node, OutOfTimeError, Runner
 from rexjax.sweeps.space import Config
 
-RunFn = Callable[[jax.Array, Config, Any], Mapping[str, Any]]
 # Part of every run's id. Raise it when a correction changes what stored runs would compute; other
 # releases go on from the records and checkpoints of earlier ones.
 _RESULTS = 1
@@ -67,7 +66,7 @@ def sweep(
     """
     runs = _same_number_types([plain(config) for config in configs])
     if not isinstance(experiment, Experiment):
-        experiment = _from_function(experiment, data, static, stored=workdir is not None)
+        experiment = from_function(experiment, data, static, stored=workdir is not None)
     elif data is not None or static:
         raise InputError("an Experiment carries its own data and static settings.")
     if not experiment.fingerprint and experiment.data_settings is None:
@@ -98,35 +97,6 @@ def _same_number_types(configs: list[Config]) -> list[Config]:
         {k: float(v) if k in real and type(v) is int else v for k, v in config.items()}
         for config in configs
     ]
-
-
-def _from_function(run: RunFn, data: Any, static: Collection[str], stored: bool) -> Experiment:
-    def begin(previous: None, key: jax.Array, config: Config, data: Any) -> Mapping[str, Any]:
-        try:
-            metrics = run(key, config, data)
-        except (jax.errors.ConcretizationTypeError, TypeError) as error:
-            error.add_note("If a setting must be a Python number here, name it in `static`.")
-            raise
-        if not isinstance(metrics, Mapping):
-            raise InputError(f"a run must return a dict of metrics, got {type(metrics).__name__}.")
-        return metrics
-
-    name = getattr(run, "__name__", "sweep")
-    experiment = Experiment(name, [Stage(begin)], lambda state, *_: state, static, data=data)
-    programs: dict[str, str] = {}
-
-    def revision(config: Config) -> str:
-        """Hashes the lowered program, so that editing `run` or its constants is noticed."""
-        fixed, numeric = split_settings(experiment, config)
-        key = json.dumps([fixed, {k: type(v).__name__ for k, v in numeric.items()}], sort_keys=True)
-        if key not in programs:
-            program = jax.jit(lambda s, n, d: begin(None, jax.random.key(s), {**fixed, **n}, d))
-            programs[key] = digest(
-                program.lower(np.int32(0), numeric_arrays(numeric), data).as_text()
-            )
-        return programs[key]
-
-    return dataclasses.replace(experiment, revision=revision) if stored else experiment
 
 
 class _Job:

@@ -105,6 +105,13 @@ def test_records_are_reused_only_for_the_same_config_data_and_code(tmp_path):
     assert count(data=2.0) == 3
     assert count(run=scaled(np.r_[np.ones(250), 2, np.ones(249)])) == 4
 
+    def nested(constant):
+        inner = jax.jit(lambda key: (constant * jax.random.normal(key, (500,))).sum())
+        return lambda key, config, data: {"value": inner(key) + inner(own)}
+
+    own = jax.random.key(1)
+    assert [count(run=nested(jnp.full(500, each))) for each in (1.0, 1.0, 2.0)] == [5, 5, 6]
+
 
 def test_a_torn_last_line_costs_only_that_run(tmp_path):
     configs, file = rexjax.grid(seed=range(3), scale=[1.0], size=[2]), tmp_path / "records.jsonl"
