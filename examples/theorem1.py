@@ -45,8 +45,12 @@ def fit(moments, beta, steps=10_000):
         updates, opt_state = optimizer.update(jax.grad(loss)(weights), opt_state)
         return optax.apply_updates(weights, updates), opt_state
 
-    weights = jnp.zeros(moments.shape[1] - 1)
-    return jax.lax.fori_loop(0, steps, step, (weights, optimizer.init(weights)))[0]
+    def descend(weights):
+        return jax.lax.fori_loop(0, steps, step, (weights, optimizer.init(weights)))[0]
+
+    # The variance of the risks has local minima, so the best of several starts is kept.
+    ends = jax.vmap(descend)(jax.random.normal(jax.random.key(0), (8, moments.shape[1] - 1)))
+    return ends[jnp.argmin(jax.vmap(loss)(ends))]
 
 
 def errors(seed):
