@@ -93,10 +93,10 @@ _CPU_TASKS: dict[str, Config] = {
     },
     # Random actions almost never spin the hinge unless they are held, so this explores for longer.
     "finger_spin": {
-        "steps": 64_000,
+        "steps": 96_000,
         "random_steps": 8000,
         "onset": 12_000,
-        "eval_every": 8000,
+        "eval_every": 12_000,
         "num_envs": 8,
         "updates": 8,
         "action_repeat": 5,
