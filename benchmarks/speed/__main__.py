@@ -8,6 +8,7 @@ import json
 import shlex
 import statistics
 import sys
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,7 +17,7 @@ from benchmarks.speed.measure import OURS, BenchmarkError, Measured, measure, pr
 
 _EXTRAS = ("import", "growth")
 _IMPORT_MARGIN = 0.2
-# Rounds go on, up to `--rounds`, while a work's processes have taken less than this.
+# Rounds go on, up to `--rounds`, while a work has taken less than this.
 _ROUND_SECONDS = 60
 _SMALL = {"work": "tabular", "seeds": 4, "weights": 1, "domains": 4, "rows": 10_000}
 _SMALL |= {"columns": 32, "width": 64, "steps": 100}
@@ -64,9 +65,8 @@ class Comparison:
         """Prints one work's line: the median round's figures, rexjax's before the baseline's."""
         specs = [works.shortened(spec, self._share) for spec in (work.ours, work.baseline)]
         rounds: list[list[Measured]] = []
-        while (
-            len(rounds) < self._rounds and sum(a.wall + b.wall for a, b in rounds) < _ROUND_SECONDS
-        ):
+        end = time.perf_counter() + _ROUND_SECONDS
+        while not rounds or (len(rounds) < self._rounds and time.perf_counter() < end):
             rounds.append([self._measure(side, spec) for side, spec in enumerate(specs)])
         runs = len(specs[0].get("penalty_weights", [0]))
 
