@@ -121,7 +121,8 @@ def run(
             raise InputError(f"--{name} must be a number.")
     join_hosts(values)
     configs = list(configs)
-    log.info("%s: %d runs, in %s", experiment.name, len(configs), values.workdir)
+    runs = f"{len(configs)} run" + "s" * (len(configs) != 1)
+    log.info("%s: %s, in %s", experiment.name, runs, values.workdir)
     records = rexjax.sweep(
         experiment,
         configs,

@@ -90,7 +90,7 @@ def over_lanes(
             out_specs=PartitionSpec("runs"),
             check_vma=False,
         )
-    options = tuning.options(devices[0].platform, vmapped=width > 1, quick=quick)
+    options = tuning.options(devices[0].platform, quick=quick)
     return jax.jit(local, compiler_options=options)
 
 

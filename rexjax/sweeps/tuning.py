@@ -10,9 +10,13 @@ import jax
 
 # The older code generator compiles in about half the time, and its code is about a fifth slower.
 _QUICK: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
-# By default XLA hands sums to a library. For the many short sums of small runs under vmap, its own
-# loops are about three times faster, so the library gets only the matrix products.
-_VMAPPED = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+# By default XLA hands sums to a library. Its own loops make an MLP's step about a fifth faster, and
+# small runs under vmap three times, so the library gets only matrix products and convolutions.
+_OWN_SUMS = {
+    "xla_cpu_experimental_ynn_fusion_type": (
+        "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT,LIBRARY_FUSION_TYPE_INDIVIDUAL_CONVOLUTION"
+    )
+}
 
 
 @functools.cache
@@ -24,10 +28,10 @@ def _known(name: str, value: str | bool) -> bool:
     return True
 
 
-def options(platform: str, *, vmapped: bool, quick: bool) -> dict[str, str | bool]:
+def options(platform: str, *, quick: bool) -> dict[str, str | bool]:
     """The `compiler_options` of `jax.jit` for one program."""
     if platform != "cpu":
         return {}
-    wanted = {**(_QUICK if quick else {}), **(_VMAPPED if vmapped else {})}
+    wanted = {**(_QUICK if quick else {}), **_OWN_SUMS}
     own = os.environ.get("XLA_FLAGS", "")
     return {k: v for k, v in wanted.items() if k not in own and _known(k, v)}

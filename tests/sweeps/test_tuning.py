@@ -23,8 +23,8 @@ def test_tuned_programs_give_the_plain_results(quick):
 
 def test_options_that_xla_lacks_or_the_user_has_set_are_left_out(monkeypatch):
     monkeypatch.setattr(tuning, "_QUICK", {"xla_no_such_option": True})
-    monkeypatch.setattr(tuning, "_VMAPPED", {"xla_cpu_enable_fast_math": False})
-    assert tuning.options("cpu", vmapped=True, quick=True) == {"xla_cpu_enable_fast_math": False}
-    assert tuning.options("gpu", vmapped=True, quick=True) == {}
+    monkeypatch.setattr(tuning, "_OWN_SUMS", {"xla_cpu_enable_fast_math": False})
+    assert tuning.options("cpu", quick=True) == {"xla_cpu_enable_fast_math": False}
+    assert tuning.options("gpu", quick=True) == {}
     monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
-    assert tuning.options("cpu", vmapped=True, quick=True) == {}
+    assert tuning.options("cpu", quick=True) == {}
