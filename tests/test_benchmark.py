@@ -20,6 +20,16 @@ def test_a_slice_is_scaled_and_start_up_is_counted_once():
     assert (found.total(False), found.total(True), found.total(True, 8)) == (40, 42, 322)
 
 
+def test_time_that_the_host_kept_is_reported(tmp_path, monkeypatch):
+    stat = tmp_path / "stat"
+    monkeypatch.setattr(measure, "_STAT", stat)
+    assert measure.measure(printing('{"seconds": 1}'), {}).stolen is None
+    stat.write_text("cpu 100 0 10 500 0 0 0 7 0 0")
+    code = f"open({str(stat)!r}, 'w').write('cpu 160 0 15 510 0 0 0 32 0 0'); "
+    command = [sys.executable, "-c", code + """print('{"seconds": 1}')"""]
+    assert measure.measure(command, {}).stolen == 25
+
+
 def test_the_operations_by_hand():
     spec = works.WORKS["cmnist_weights"].ours
     row = 2 * 196 * 256 + 3 * 256 * 256 + 3 * 256

@@ -97,6 +97,7 @@ class Comparison:
             both(lambda side: pair[side].mebibytes),
             both(of_peak, "%"),
             both(lambda side: pair[side].score),
+            both(lambda side: pair[side].stolen, "%"),
         )
 
 
@@ -143,7 +144,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             print(f"Matrix products peak at {comparison.peak / 1e9:.0f} GFLOP/s.")
             print("Pairs are rexjax / baseline. * marks a baseline scaled up from a slice.")
             headings = ("seconds", "faster", "target", "compiling", "peak MiB", "of peak", "score")
-            _heading("work", *headings)
+            _heading("work", *headings, "stolen")
             for name in compared:
                 comparison.report(name, works.WORKS[name])
         if "import" in chosen:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from benchmarks.speed.works import Spec
 
 ROOT = Path(__file__).parents[2]
+_STAT = Path("/proc/stat")
 OURS = (sys.executable, "-m", "benchmarks.speed.ours")
 
 
@@ -27,6 +28,7 @@ class Measured(NamedTuple):
       seconds: those that it spent on the work itself.
       share: how much of the work that was: below 1 for a slice, or the number of steps.
       score: its result, to show that both sides did the same.
+      stolen: the percentage of the processors' time that a virtual machine's host kept meanwhile.
     """
 
     wall: float
@@ -35,10 +37,19 @@ class Measured(NamedTuple):
     share: float
     score: float | None
     compile_seconds: float | None
+    stolen: float | None = None
 
     def total(self, whole: bool, repeats: float = 1) -> float:
         """The seconds for the work done `repeats` times, with one start-up if it is `whole`."""
         return repeats * self.seconds / self.share + whole * (self.wall - self.seconds)
+
+
+def _ticks() -> list[int]:
+    """Linux's counts of how the processors' time was spent. The last is what the host kept."""
+    try:
+        return [int(count) for count in _STAT.read_text().split()[1:9]]
+    except OSError:
+        return []
 
 
 def process(command: Sequence[str]) -> tuple[str, float, float]:
@@ -62,7 +73,10 @@ def process(command: Sequence[str]) -> tuple[str, float, float]:
 def measure(command: Sequence[str], spec: Spec) -> Measured:
     """Calls `command` with the spec as JSON. Its last line must be JSON with "seconds"."""
     digits = str(ROOT / "rexjax" / "data" / "mnist14.npz")
+    before = _ticks()
     output, wall, mebibytes = process([*command, json.dumps(spec | {"digits": digits})])
+    spent = [after - earlier for after, earlier in zip(_ticks(), before, strict=True)]
+    stolen = 100 * spent[-1] / sum(spent) if any(spent) else None
     try:
         answer = json.loads(output.splitlines()[-1])
         seconds, share = float(answer["seconds"]), float(answer.get("share", 1))
@@ -77,4 +91,4 @@ def measure(command: Sequence[str], spec: Spec) -> Measured:
             f'{command[0]} must end by printing JSON with positive "seconds", such as '
             f'{{"seconds": 1.5, "share": 1}}; it printed {output[-200:]!r}.'
         )
-    return Measured(wall, mebibytes, seconds, share, score, compiling)
+    return Measured(wall, mebibytes, seconds, share, score, compiling, stolen)
