@@ -1,14 +1,19 @@
 import dataclasses
 import datetime as dt
 import json
+import re
+import subprocess
+import sys
 
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from rexjax import InputError
-from rexjax.io.tables import dataset
+from rexjax.io.tables import dataset, sources
 from rexjax.io.tables.inputs import read_features
 from rexjax.io.tables.preprocess import Preprocessor
 from rexjax.io.tables.raw import ReadOptions
@@ -224,3 +229,80 @@ def test_times_of_day(form):
 )
 def test_what_only_resembles_a_date_is_left_alone(cells):
     assert [*load(cells.split()).features] == ["when"]
+
+
+def unregistered(ordinals, frequency):
+    """Periods, as Arrow shows them in a process where pandas has not registered their type."""
+    about = {"name": "pandas.period", "metadata": json.dumps({"freq": frequency})}
+    field = pa.field("when", pa.int64(), metadata={f"ARROW:extension:{k}": about[k] for k in about})
+    return pa.Table.from_arrays([pa.array(ordinals)], schema=pa.schema([field]))
+
+
+@pytest.mark.filterwarnings("ignore:.*(BDay|PeriodDtype):FutureWarning")
+@pytest.mark.parametrize(
+    "unit",
+    ["Y", "Y-JUN", "2Y", "Q", "Q-JUN", "M", "W", "W-WED", "B", "D", "h", "min", "s", "ms", "ns"],
+)
+def test_periods_are_read_as_pandas_writes_them(unit):
+    periods = [pd.Period(day, unit) for day in ("1961-03-07 04:05:06", "2021-12-31 23:59:58")]
+    series = pd.Series([*periods, None], dtype=pd.PeriodDtype(unit))
+    bare = unregistered([*(each.ordinal for each in periods), None], periods[0].freqstr)
+    for source in ({"when": series}, pa.table({"when": series}), bare):
+        column = sources.read(source, ReadOptions(), [], []).columns["when"]
+        assert column.written() == [*map(str, periods), ""]
+
+
+def test_yearly_periods_are_years_except_to_a_model_of_version_1(tmp_path):
+    years = 2000 + np.arange(48) % 12
+    periods = pd.Series([pd.Period(str(year), "Y") for year in years])
+    data = load(periods)
+    np.testing.assert_array_equal(data.features["when"], years)
+    np.testing.assert_array_equal(again(data, periods)["when"], years)
+    old = Preprocessor({"when": {"mean": 35.0, "scale": 3.0, "flag": False}}, {})
+    np.testing.assert_array_equal(read_features({"when": periods}, old)[0]["when"], years - 1970)
+
+
+def test_a_file_of_periods_is_read_in_a_fresh_process(tmp_path):
+    pq.write_table(unregistered([51], "Y-DEC"), tmp_path / "t.parquet")
+    code = (
+        "import sys\n"
+        "from rexjax.io.tables.sources import ReadOptions, read\n"
+        "print(read(sys.argv[1], ReadOptions(), [], []).columns['when'].written())"
+    )
+    printed = subprocess.check_output(
+        [sys.executable, "-c", code, tmp_path / "t.parquet"], text=True
+    )
+    assert printed == "['2021']\n"
+
+
+def zoned(zone):
+    return pa.array(MOMENTS, pa.timestamp("s")).cast(pa.timestamp("s", zone))
+
+
+@pytest.mark.parametrize(
+    ("zone", "meant"),
+    [
+        ("Z", "UTC"),
+        ("utc", "UTC"),
+        ("+0530", "+05:30"),
+        ("-02", "-02:00"),
+        ("asia/tokyo", "Asia/Tokyo"),
+    ],
+)
+def test_a_declared_zone_may_be_spelled_loosely(zone, meant):
+    data = load(zoned(zone))
+    check(data, MOMENTS)
+    assert data.reading["times"]["when"]["zone"] == meant
+
+
+@pytest.mark.parametrize("zone", ["Mars/Olympus", "+25:00", "UTC+2"])
+def test_an_unknown_zone_is_named_with_its_column(zone, tmp_path):
+    pq.write_table(pa.table({"when": zoned(zone)}), file := tmp_path / "t.parquet")
+    for source in (file, pq.read_table(file), {"when": zoned(zone).dictionary_encode()}):
+        with pytest.raises(InputError, match=f"column 'when'.*zone '{re.escape(zone)}' is unknown"):
+            sources.read(source, ReadOptions(), [], [])
+
+
+def test_a_moment_beyond_the_calendar_names_its_column():
+    with pytest.raises(InputError, match=r"column 'when'.*out of range"):
+        load(pa.array([10**13] * 48, pa.timestamp("s")))

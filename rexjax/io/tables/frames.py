@@ -2,18 +2,27 @@
 
 import decimal
 import itertools
+import re
+import zoneinfo
 from collections.abc import Collection, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from rexjax.core.errors import InputError
-from rexjax.io.tables import limits, names
+from rexjax.io.tables import limits, names, periods
 from rexjax.io.tables.raw import Column, RawTable, cell_text, named
 
 _CATEGORIES = pa.dictionary(pa.int32(), pa.string())
+
+
+class _Field(NamedTuple):
+    """A column of an Arrow table, whose field may say more than its type."""
+
+    field: pa.Field
+    array: pa.ChunkedArray
 
 
 def _text(values: Iterable[Any]) -> pa.ChunkedArray:
@@ -32,6 +41,25 @@ def _objects(values: Any) -> Column:
     return Column(_text(values), np.array(exact))
 
 
+def _zone(declared: str) -> str:
+    """A time zone as Arrow spells it."""
+    if found := re.fullmatch(r"([-+](?:[01]\d|2[0-3]))(?::?([0-5]\d))?", declared):
+        return f"{found[1]}:{found[2] or '00'}"
+    if declared.upper() in ("Z", "UTC"):
+        return "UTC"
+    try:
+        probe = pa.scalar(0, pa.timestamp("s", declared))
+        probe.as_py(), pc.local_timestamp(probe)  # Python and Arrow each look it up.
+    except (pa.ArrowException, KeyError, ValueError):
+        if known := names.find(declared, zoneinfo.available_timezones()):
+            return known
+        raise InputError(
+            f"its time zone {declared!r} is unknown. Give it one such as 'Europe/Paris', 'UTC' or "
+            "'+02:00'."
+        ) from None
+    return declared
+
+
 def _arrow(array: pa.ChunkedArray) -> Column:
     kind = array.type
     if pa.types.is_dictionary(kind):
@@ -46,9 +74,10 @@ def _arrow(array: pa.ChunkedArray) -> Column:
         return Column(array)
     if kind in (pa.string(), pa.large_string(), pa.string_view()):
         return Column(pc.cast(array, pa.string()))
-    if getattr(kind, "extension_name", None) == "pandas.period":
-        # As numbers they are pandas's ordinals, on which a stored model may have been fitted.
-        return Column(_text(array.to_pandas()), np.array(array.to_pylist(), float))
+    if frequency := periods.frequency(pa.field("", kind)):
+        return periods.column(array, frequency)
+    if pa.types.is_timestamp(kind) and kind.tz:
+        array = array.cast(kind := pa.timestamp(kind.unit, _zone(kind.tz)))
     if pa.types.is_temporal(kind):
         distinct = pc.unique(array)
         return Column(_text(distinct.to_pylist()).take(pc.index_in(array, distinct)), None, kind)
@@ -57,6 +86,9 @@ def _arrow(array: pa.ChunkedArray) -> Column:
 
 def _column(values: Any) -> Column:
     """Any sequence as a column."""
+    if isinstance(values, _Field):
+        frequency = periods.frequency(values.field)
+        return periods.column(values.array, frequency) if frequency else _column(values.array)
     if hasattr(values, "devices"):  # A JAX array.
         values = np.asarray(values)
     dtype = str(getattr(values, "dtype", "object"))
@@ -78,10 +110,21 @@ def _column(values: Any) -> Column:
     return _arrow(array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array]))
 
 
+def columns_of(table: pa.Table) -> list[tuple[str, Any]]:
+    """An Arrow table as pairs for `from_columns`."""
+    pairs = zip(table.schema, table.columns, strict=True)
+    return [(field.name, _Field(field, array)) for field, array in pairs]
+
+
 def from_columns(name: str, columns: Iterable[tuple[Any, Any]]) -> RawTable:
     """A table from `(name, values)` pairs."""
     pairs = list(columns)
-    found = [_column(values) for _, values in pairs]
+    found = []
+    for column, values in pairs:
+        try:
+            found.append(_column(values))
+        except (InputError, pa.ArrowException, OverflowError) as error:
+            raise InputError(f"{name}: column {column!r} cannot be read: {error}") from None
     lengths = sorted({len(column.cells) for column in found})
     if len(lengths) > 1:
         raise InputError(f"{name}: the columns differ in length: {lengths}.")
@@ -103,8 +146,7 @@ def from_memory(source: Any, expected: Collection[str]) -> RawTable:
     if hasattr(source, "get_columns"):  # Polars, which has types that Arrow lacks.
         return from_columns("the table", ((each.name, each) for each in source.get_columns()))
     if hasattr(source, "__arrow_c_stream__") and getattr(source, "ndim", 2) == 2:
-        table = pa.table(source)
-        return from_columns("the table", zip(table.column_names, table.columns, strict=True))
+        return from_columns("the table", columns_of(pa.table(source)))
     array = np.asarray(source, dtype=object if isinstance(source, list | tuple) else None)
     if array.dtype.names and array.ndim == 1:
         return from_columns("the array", ((name, array[name]) for name in array.dtype.names))

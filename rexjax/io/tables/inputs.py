@@ -11,7 +11,7 @@ from rexjax.io.tables import columns, names, seasons, sources, times
 from rexjax.io.tables.columns import Categories
 from rexjax.io.tables.dataset import Feature
 from rexjax.io.tables.preprocess import Preprocessor
-from rexjax.io.tables.raw import RawTable, ReadOptions
+from rexjax.io.tables.raw import Column, RawTable, ReadOptions
 
 _log = logging.getLogger("rexjax")
 
@@ -36,6 +36,10 @@ def read_table(
         for name, column in preprocessor.numeric.items():
             if re.fullmatch(r"column \d+", name) and not (column["scale"] or column["flag"]):
                 table.columns.setdefault(name, table.blank())
+        # It was also fitted on the ordinals of any periods.
+        for name, own_column in table.columns.items():
+            if own_column.ordinals is not None and names.find(name, preprocessor.columns):
+                table.columns[name] = Column(own_column.ordinals, header=own_column.header)
     if len(absent := [name for name in wanted if table.find(name) is None]) > 1:
         spare = [name for name in table.columns if names.find(name, wanted) is None]
         hints = [f" For {n!r}:{hint}" for n in absent[:12] if (hint := names.nearest(n, spare))]

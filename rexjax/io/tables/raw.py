@@ -50,6 +50,7 @@ class Column:
       declared: the source's own type, where it may say more than `cells` does.
       padding: the number of digits to which a sheet pads these numbers with zeros.
       header: as it was written, which may be blank or another column's too.
+      ordinals: for periods, pandas's numbers for them, on which a model of version 1 was fitted.
     """
 
     cells: pa.ChunkedArray
@@ -57,6 +58,7 @@ class Column:
     declared: pa.DataType = dataclasses.field(default_factory=pa.null)
     padding: int = 0
     header: str = ""
+    ordinals: pa.ChunkedArray | None = None
 
     @property
     def is_text(self) -> bool:

@@ -25,7 +25,7 @@ def _from_parquet(path: Path) -> RawTable:
     with pq.ParquetFile(path) as file:
         limits.check("cells", file.metadata.num_rows * file.metadata.num_columns, path)
         table = file.read()
-    pairs = zip(table.column_names, table.columns, strict=True)
+    pairs = frames.columns_of(table)
     return frames.from_columns(
         str(path), (pair for pair in pairs if not pair[0].startswith("__index_level_"))
     )
