@@ -1,9 +1,11 @@
 """usage: rexjax report DIR [flags]
 
 Tables of the runs in DIR and the folders below it: rexjax's records.jsonl files, and DomainBed's
-results.jsonl files. Every selection rule that the records allow is applied.
+results.jsonl files. Every selection rule that the records allow is applied. Groups that
+--discover_domains found follow the results, in every format but CSV.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -16,7 +18,7 @@ from rexjax.experiments import common, search
 from rexjax.io import formats
 from rexjax.io.files import write_whole
 from rexjax.io.table import Table, group_by
-from rexjax.reports import domainbed, page, sweeps
+from rexjax.reports import domainbed, groups, page, sweeps
 from rexjax.study import candidates, rulebook, summary
 from rexjax.study.rulebook import Rule
 from rexjax.tasks.cmnist.task import CmnistTask
@@ -29,12 +31,11 @@ _OWN: dict[str, Callable[[Sequence[Record]], Table]] = {
     "finance": finance.table,
 }
 ARGUMENTS = ("DIR",)
-_FORMATS = {**formats.FORMATS, "html": page.to_html}
 _ALIASES = {"txt": "table", "md": "markdown", "tex": "latex"}
 
 
 def define_flags(values: flags.FlagValues) -> None:
-    choices = [*_FORMATS]
+    choices = [*formats.FORMATS, "html"]
     common.define(values, "enum", "format", None, choices, "By default, from --output, or table.")
     common.define(values, "string", "output", None, "Write to this file instead of stdout.")
     search.define_rule_flags(values, [*rulebook.RULES])
@@ -66,13 +67,31 @@ def _of_experiment(records: list[Record], rules: list[Rule]) -> list[Table]:
     return tables
 
 
-def _tables(values: flags.FlagValues, ours: list[Path], theirs: list[Path]) -> list[Table]:
+def _groups(records: list[Record]) -> list[Table]:
+    """What discovery found in each set of data. A user's own sweep may use the word otherwise."""
+    runs = [record for record in records if "discovered" in record and "tuned_on_test" in record]
+    sets, tables = group_by(runs, lambda r: (r["experiment"], r.get("data_fingerprint"))), []
+    for own in sets:
+        name = own[0]["experiment"]
+        if len(sets) > 1 and (data := own[0].get("data_fingerprint")):
+            name += f", data {data}"
+        tables += [
+            dataclasses.replace(t, title=f"{name}: {t.title}") for t in groups.of_records(own)
+        ]
+    return tables
+
+
+def _tables(
+    values: flags.FlagValues, ours: list[Path], theirs: list[Path]
+) -> tuple[list[Table], list[Table]]:
+    """The tables of results, and those of discovered groups."""
     rules = search.rules(values, [*rulebook.RULES], [*rulebook.RULES])
     stored = list({r["id"]: r for file in ours for r in record_file.read_records(file)}.values())
     try:
         records = sweeps.newest(stored)
         kinds = group_by(records, lambda r: (r["experiment"], candidates.is_supervised(r)))
         tables = [table for own in kinds for table in _of_experiment(own, rules)]
+        found = _groups(records)
     except InputError:
         raise
     except (AttributeError, KeyError, TypeError, ValueError) as error:
@@ -81,7 +100,19 @@ def _tables(values: flags.FlagValues, ours: list[Path], theirs: list[Path]) -> l
         common.log.warning(
             "note: left out %d runs that were made again, with other code or precision.", older
         )
-    return tables + summary.summarise(domainbed.read(theirs), rules, per_method=True, pooled=False)
+    tables += summary.summarise(domainbed.read(theirs), rules, per_method=True, pooled=False)
+    return tables, found
+
+
+def _text(name: str, tables: list[Table], found: list[Table]) -> str:
+    """The report in a format. The rows that a program reads are results alone."""
+    if name == "html":
+        return page.to_html(tables, found)
+    if name == "json" and found:
+        each = [{"title": table.title, "rows": table.rows, "notes": table.notes} for table in found]
+        return formats.to_json(tables, discovered=each)
+    render = formats.FORMATS.get(name, formats.FORMATS["table"])
+    return render(tables if name == "csv" else tables + found)
 
 
 def _check_rules(asked: list[str], tables: list[Table], directory: str) -> None:
@@ -100,7 +131,7 @@ def _check_rules(asked: list[str], tables: list[Table], directory: str) -> None:
 
 def main(values: flags.FlagValues, directory: str) -> None:
     ours, theirs = _files(Path(directory))
-    tables = _tables(values, ours, theirs)
+    tables, found = _tables(values, ours, theirs)
     if not tables:
         raise InputError(f"found no records in {directory}.")
     if values.select:
@@ -109,7 +140,7 @@ def main(values: flags.FlagValues, directory: str) -> None:
         raise InputError(f"the records in {directory} lack what the selection rules need.")
     output = Path(values.output) if values.output else None
     name = values.format or (output.suffix[1:].lower() if output else "table")
-    text = _FORMATS.get(_ALIASES.get(name, name), _FORMATS["table"])(tables)
+    text = _text(_ALIASES.get(name, name), tables, found)
     if output is None:
         print(text)
     elif output.resolve() in {file.resolve() for file in ours + theirs}:

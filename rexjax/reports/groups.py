@@ -38,13 +38,23 @@ def tables(found: Mapping[str, Any], whose: str = "") -> list[Table]:
     return result
 
 
+def _tested(record: Any) -> tuple[str, ...]:
+    return tuple(map(str, record["domains"].get("test") or ()))
+
+
 def of_records(records: Iterable[Record]) -> list[Table]:
-    """The tables of the first run that discovered its domains, if any did."""
+    """The tables of a run that discovered its domains: the first that left the fewest out."""
     runs: list[Any] = [record for record in records if "discovered" in record]
     if not runs:
         return []
-    result = tables(runs[0]["discovered"], f", for seed {runs[0]['seed']}")
-    draws = {(r["seed"], str(r.get("setting"))): r["discovered"]["shortcut"] for r in runs}
+    shown = min(runs, key=lambda run: len(_tested(run)))
+    whose = f", for seed {shown['seed']}"
+    if _tested(shown) and len({*map(_tested, runs)}) > 1:
+        whose += f", without {', '.join(_tested(shown))}"
+    result = tables(shown["discovered"], whose)
+    draws = {
+        (r["seed"], str(r.get("setting")), _tested(r)): r["discovered"]["shortcut"] for r in runs
+    }
     if len(draws) > 1:
         result[0].notes.append(
             f"A shortcut was found in {sum(draws.values())} of {len(draws)} draws."

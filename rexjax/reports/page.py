@@ -102,11 +102,12 @@ def heat_table(
     return _scrolled(f"<tr>{head}</tr>", lines)
 
 
-def to_html(tables: Sequence[Table]) -> str:
-    """Each table with its plot."""
+def to_html(tables: Sequence[Table], unplotted: Sequence[Table] = ()) -> str:
+    """Each table with its plot, and then the `unplotted` ones."""
 
     def section(table: Table) -> str:
         plot = image((table.plot or plots.bars)(table), "The table above, plotted")
         return "\n".join([heading(table.title), table_html(table), plot])
 
-    return document("rexjax report", map(section, tables))
+    rest = (part for table in unplotted for part in (heading(table.title), table_html(table)))
+    return document("rexjax report", [*map(section, tables), *rest])

@@ -73,6 +73,18 @@ def test_a_table_with_no_domains_shows_what_was_found(cli, refused, tmp_path):
     assert "hard group" in page
     assert HOSTILE not in page
     assert len(cli("predict", result["model"], "t.csv").out.splitlines()) == len(data) + 1
+    text = cli("report", "runs/fit").out
+    assert "fit: Discovered groups, for seed 0" in text
+    assert result["discovered"]["reason"][:40] in " ".join(text.split())
+    cli("report", "runs/fit", "--output=report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "What marks the groups" in page
+    assert "&lt;b&gt;ward" in page
+    assert HOSTILE not in page
+    report = cli("report", "runs/fit", "--format=json").json
+    assert all("method" in row for row in report["rows"])
+    assert report["discovered"][1]["rows"][0] == result["discovered"]["columns"][0]
+    assert "Discovered" not in cli("report", "runs/fit", "--format=csv").out
     assert "--discover_domains" in refused(*command)
     assert "xrm" in refused(*command, "--discover_domains=kmeans")
     assert "--domain" in refused(*command, "--discover_domains", "--test_domains=a")
@@ -172,7 +184,9 @@ def test_images_need_no_domains_and_ignore_those_they_have(cli, tiny, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("flags", [["--methods=dfr"], ["--preset=finetune"]])
+@pytest.mark.parametrize(
+    "flags", [["--methods=dfr"], ["--preset=finetune"], ["--preset=finetune", "--averaging=diwa"]]
+)
 def test_trained_heads_and_whole_networks_take_discovered_groups(flags, cli, tiny, tmp_path):
     folder = write_images(tmp_path / "set", ["p"] * 300 + ["test"] * 20)
     common = folder, f"--weights={tiny}", "--image_size=8", "--steps=4", "--format=json"
