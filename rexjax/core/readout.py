@@ -57,10 +57,17 @@ class Readout(abc.ABC):
 
     @abc.abstractmethod
     def logits(self, own: Tensors, network: Network, x: Any, context: Any) -> jax.Array:
-        """The outputs for a batch. If it adapts, `context` has each row's domain's mean summary."""
+        """The method's outputs for a batch, `[row, ...]`.
+
+        Args:
+          own: the method's arrays: `Extended.own`.
+          network: the task's model. `network.run(x)` gives its `(logits, features)`.
+          x: a batch of inputs.
+          context: if it `adapts`, the mean `summary` of each row's domain.
+        """
 
     def summary(self, own: Tensors, network: Network, x: Any) -> jax.Array:
-        """What each row says of its domain."""
+        """What each row says of its domain, `[row, ...]`. Define it if the readout `adapts`."""
         raise NotImplementedError
 
 
@@ -86,6 +93,16 @@ class Extended:
 def model_params(params: Any) -> Any:
     """The model's own parameters, whether or not they are extended."""
     return params.model if isinstance(params, Extended) else params
+
+
+def newly_extended(before: Any, after: Any) -> bool:
+    """Whether a method has just added its own parameters to the model's."""
+    return isinstance(after, Extended) and not isinstance(before, Extended)
+
+
+def evenly_spaced(index: Any, used: Any, rows: Any) -> Any:
+    """The `index`th of `used` places among `rows`: `index * rows // used`, without overflow."""
+    return index * (rows // used) + index * (rows % used) // used
 
 
 def adapts(params: Any) -> bool:

@@ -12,7 +12,7 @@ from rexjax.core.domains import Domains
 from rexjax.core.forward import Apply, predictions, summaries
 from rexjax.core.losses import LossLike, correct, loss_function
 from rexjax.core.protocol import Metrics
-from rexjax.core.readout import CONTEXT_ROWS, adapts
+from rexjax.core.readout import CONTEXT_ROWS, adapts, evenly_spaced
 from rexjax.core.risks import widen
 from rexjax.engine.gradients import check_data, chunking
 
@@ -30,7 +30,7 @@ def _contexts(apply: Apply, params: Any, model_state: Any, x: Any, sizes: jax.Ar
     def of_domain(span: tuple[jax.Array, jax.Array]) -> jax.Array:
         start, size = span
         used = jnp.clip(size, 1, len(places))
-        positions = start + places * (size // used) + places * (size % used) // used
+        positions = start + evenly_spaced(places, used, size)
         found = widen(summaries(apply, params, model_state, _at(x, positions)))
         return jnp.mean(found.T, axis=-1, where=places < used).T
 

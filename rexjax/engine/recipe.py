@@ -19,7 +19,7 @@ from rexjax.core.errors import InputError
 from rexjax.core.forward import Apply, forward
 from rexjax.core.last_layer import LastLayer, last_layer
 from rexjax.core.losses import LossLike
-from rexjax.core.readout import Extended, model_params
+from rexjax.core.readout import model_params, newly_extended
 from rexjax.core.schedules import gap_has_grown
 from rexjax.engine import training
 from rexjax.engine.experiment import Experiment, History, Stage
@@ -229,7 +229,7 @@ class Recipe:
             key, model_params(state.params), data["train"]
         )
         moments, *rest = fresh.opt_state  # type: ignore[misc]
-        grown = isinstance(fresh.params, Extended) and not isinstance(state.params, Extended)
+        grown = newly_extended(state.params, fresh.params)
         carried = jax.tree.leaves(state.objective_state)
         return state._replace(
             params=fresh.params if grown else state.params,

@@ -9,7 +9,7 @@ import grain
 import numpy as np
 
 from rexjax.core.domains import Domains
-from rexjax.core.readout import CONTEXT_ROWS
+from rexjax.core.readout import CONTEXT_ROWS, evenly_spaced
 from rexjax.io.images.augment import AUGMENTATIONS, augmented, resized
 from rexjax.io.images.collection import ImageSet
 
@@ -43,7 +43,8 @@ def in_one_domain(
 ) -> np.ndarray:
     """`in_batches`, for a `function` that also takes the images' mean `summary`."""
     used = min(count, CONTEXT_ROWS)
-    context = in_batches(summary, lambda i: load(i * count // used), used).mean(0, keepdims=True)
+    sample = in_batches(summary, lambda index: load(evenly_spaced(index, used, count)), used)
+    context = sample.mean(0, keepdims=True)
     return in_batches(lambda pixels: function(pixels, context), load, count)
 
 

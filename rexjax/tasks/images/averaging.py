@@ -15,7 +15,7 @@ import optax
 
 from rexjax.core.config import RunConfig, only, run_config, without
 from rexjax.core.domains import Domains
-from rexjax.core.readout import Extended
+from rexjax.core.readout import Extended, newly_extended
 from rexjax.engine import training
 from rexjax.engine.experiment import Experiment, Stage
 from rexjax.engine.recipe import Phase, Splits, Trained, trained
@@ -87,7 +87,7 @@ class AveragedRecipe(StreamedRecipe):
     def onset(self, state: Any, key: jax.Array, settings: Phase, data: Splits) -> Any:
         found = super().onset(state, key, settings, data)
         if "members" not in settings:
-            grown = isinstance(found.params, Extended) and not isinstance(state.params, Extended)
+            grown = newly_extended(state.params, found.params)
             return _extended(found) if grown and found.model_state else found
         # DiWA gains by its runs' diversity, so each draws its own batches.
         return [own._replace(key=jax.random.fold_in(own.key, i)) for i, own in enumerate(found)]
