@@ -7,6 +7,14 @@ argument of a factory may be traced, and every weight may be a schedule of the s
 Methods that take their own optimiser steps are `Procedure`s instead, which only `rexjax.trainer`
 and `rexjax.train` run: `adrmx`, `arm`, `dfr`, `erm_plus_plus`, `fish`, `jtt`, `mldg`, `mtl`,
 `sagnet`, `selfreg`, `transfer` and `urm`.
+
+A factory has its method's name, as `study` and `--methods` take it, but for these: "vrex" is
+`v_rex`, "ri" is `risk_interpolation`, and "sd" is `spectral_decoupling`. The methods "cdann",
+"cond_cad", "irm_unbiased", "causirl_coral" and "causirl_mmd" are arguments of `dann`, `cad`, `irm`
+and `causirl`.
+
+In the formulas, `R` holds the risks of the `m` domains. A `loss` is "binary", "multiclass",
+"regression" or a per-example `loss(logits, labels)`, and must be the one that the trainer is given.
 """
 
 from rexjax.core.protocol import penalized

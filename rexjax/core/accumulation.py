@@ -30,8 +30,11 @@ def accumulate(function: Callable[..., Any], micro_batches: Any, *, state: Any =
     Args:
       function: from a micro-batch to its `Outputs`, or to its `Risks`.
       micro_batches: arrays that lead with `[micro-batch]`. Put random keys among them.
-      state: such as batch statistics. If given, `function(state, micro_batch)` returns
-        `(state, result)`, and so does this.
+      state: such as batch statistics. If given, `function(state, micro_batch)` returns `(state,
+        result)`, and so does this.
+
+    Returns:
+      What `function` would return for the whole batch.
     """
 
     def one(carried: Any, batch: Any) -> tuple[Any, Any]:

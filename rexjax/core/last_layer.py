@@ -107,6 +107,17 @@ def last_layer(apply: Apply, params: Any, x: Any, *, model_state: Any = None) ->
     ...     return features @ params[1], features
     >>> last_layer(apply, [jnp.ones((2, 2)), jnp.ones((2, 2))], jnp.ones((5, 2))).kernel
     1
+
+    Args:
+      apply: the model, as for `train`.
+      params: its parameters.
+      x: any batch of its inputs.
+      model_state: that of a `Stateful` model.
+
+    Returns:
+      The `layer` that objectives such as `rsc` take. Its `get(params)` gives `(kernel, bias)`, its
+      `put(params, (kernel, bias))` gives new parameters, and it has `num_features` and
+      `num_outputs`.
     """
     traced, (logits, features) = jax.make_jaxpr(
         lambda own, state, rows: forward(apply, own, state, rows, jax.random.key(0), False)[:2],

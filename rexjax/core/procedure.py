@@ -19,27 +19,34 @@ def _no_search(params: Any) -> Any:
 
 
 class Learner(NamedTuple):
-    """Any parameters, with their optimiser's state."""
+    """Any parameters, with their optimiser's state: how a `Procedure` gets and returns the model.
+
+    Its methods return a new `Learner`, and must all be given the same optax `optimizer`.
+
+    Attributes:
+      params: a pytree of arrays.
+      opt_state: the optimiser's state for them.
+    """
 
     params: Any
     opt_state: optax.OptState
 
     @classmethod
     def start(cls, optimizer: optax.GradientTransformation, params: Any) -> "Learner":
-        """Before the first step."""
+        """A learner of `params`, before the optimiser's first step."""
         return cls(params, optimizer.init(params))
 
     def descend(
         self, optimizer: optax.GradientTransformation, loss: Callable[[Any], jax.Array]
     ) -> "Learner":
-        """After one step on `loss(params)`."""
+        """The learner after one step on `loss`, a function from the parameters to a scalar."""
         at = jax.value_and_grad(loss)
         return self._moved(optimizer, at(self.params), at)
 
     def along(
         self, optimizer: optax.GradientTransformation, loss: jax.Array, grads: Any
     ) -> "Learner":
-        """After one step on a loss whose value and gradient are known."""
+        """The learner after one step, given the value of a `loss` and its gradient `grads`."""
         return self._moved(optimizer, (loss, grads), _no_search)
 
     def _moved(self, optimizer: optax.GradientTransformation, found: Any, at: Any) -> "Learner":

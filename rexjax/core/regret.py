@@ -142,7 +142,8 @@ def domain_regrets(
     features: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     intercepts: bool = True,
-    corrected: bool = True,
+    unbiased: bool = True,
+    corrected: bool | None = None,
     ridge: ArrayLike = RIDGE,
     axis_name: AxisName = None,
 ) -> Risks:
@@ -153,7 +154,7 @@ def domain_regrets(
     gain, less what sampling alone gives. Noise in the labels adds to a risk, but not to a regret.
 
     >>> predictions, y = jnp.array([[[-1.0, 1.0], [-1.0, 1.0]], [[-1.0, 1.0], [-3.0, 3.0]]])
-    >>> found = domain_regrets("regression", predictions, y, corrected=False)
+    >>> found = domain_regrets("regression", predictions, y, unbiased=False)
     >>> [round(value, 2) for value in found.values.tolist()]
     [0.0, 4.0]
 
@@ -162,13 +163,19 @@ def domain_regrets(
         convex in the logits and has curvature.
       logits: `[domain, row, ...]`, or `[row, ...]` with `domain_ids`.
       labels: likewise.
+      domain_ids: each row's domain, from 0, for arrays that lead with `[row]`.
+      num_domains: needed with `domain_ids`.
       features: likewise; the last layer's inputs. By default, the logits themselves. A domain needs
         many more rows than features.
+      mask: false or zero for padding. Other numbers weigh the rows.
       intercepts: give each domain its own bias for free, so that class shares do not count.
-      corrected: subtract the part due to sampling. The result can then be negative.
+      unbiased: subtract the part due to sampling. The result can then be negative.
+      corrected: another spelling of `unbiased`.
       ridge: added to each feature's variance in the Hessian, as a share of that variance.
+      axis_name: the axis of a `shard_map` or `pmap` over which the rows are split.
 
-    The other arguments and the result's form are those of `domain_risks`.
+    Returns:
+      `Risks`, whose `values` are the domains' regrets.
     """
     z, axes = widen(logits), 2 if domain_ids is None else 1
     y = jax.tree.map(jnp.asarray, labels, is_leaf=lambda each: isinstance(each, list))
@@ -178,4 +185,5 @@ def domain_regrets(
     rows = Rows.of(blank, domain_ids, num_domains, mask=mask, axis_name=axis_name)
     check_labels(loss, y, z.shape[-1], mask=rows.mask, staged=False)
     lines = given if domain_ids is None else jax.tree.map(lambda each: each[None], given)
-    return regrets_of_rows(loss, dataclasses.replace(rows, **lines), intercepts, corrected, ridge)
+    unbiased = unbiased if corrected is None else corrected
+    return regrets_of_rows(loss, dataclasses.replace(rows, **lines), intercepts, unbiased, ridge)

@@ -183,10 +183,21 @@ def balance_classes(
     """Row weights, for a `mask`, under which the classes in a domain weigh the same.
 
     Risks then no longer differ merely because the classes' shares do. Each domain keeps its total
-    weight. The labels are class numbers, and the other arguments are those of `domain_risks`.
+    weight.
 
     >>> balance_classes(jnp.array([[0, 0, 0, 0, 1]]), num_classes=2).tolist()
     [[0.625, 0.625, 0.625, 0.625, 2.5]]
+
+    Args:
+      labels: class numbers, `[domain, row]`, or `[row]` with `domain_ids`.
+      num_classes: how many there are: 2 for a "binary" loss.
+      domain_ids: each row's domain, from 0, for arrays that lead with `[row]`.
+      num_domains: needed with `domain_ids`.
+      mask: false or zero for padding. Other numbers weigh the rows.
+      axis_name: the axis of a `shard_map` or `pmap` over which the rows are split.
+
+    Returns:
+      A weight for each row, shaped like `labels`.
     """
     rows = Rows.of(labels, domain_ids, num_domains, mask=mask, axis_name=axis_name)
     check_labels("multiclass", rows.losses, num_classes, mask=rows.mask, staged=False)

@@ -111,7 +111,15 @@ def adrmx(
 
     Args:
       key: for the classifiers, which have three layers each, and for the adversary.
+      loss: "binary" or "multiclass".
       second: the second network's first parameters, of the model's shapes.
+      num_outputs: the size of the model's logits.
+      num_features: the size of the model's features.
+      adversary_weight: of `A`.
+      contrast_weight: of both `C`.
+      domain_weight: of `D`.
+      remix_weight: of the remix.
+      adversary_steps: the adversary's steps for each of the model's.
       width: units in each of the adversary's hidden layers.
       depth: its layers.
       as_domainbed: remixes rows from the start of the batch, not rows of one class.

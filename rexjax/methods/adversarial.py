@@ -64,7 +64,7 @@ def dann(
         params: dict[str, Any] = {"layers": dense_layers(layers_key, sizes)}
         if num_classes:
             params["classes"] = jax.random.normal(classes_key, (num_classes, num_features))
-        return Learner(params, optimizer.init(params)), noise_key
+        return Learner.start(optimizer, params), noise_key
 
     def evaluate(state: Any, step: ArrayLike, outputs: Outputs) -> Evaluation:
         (adversary, noise_key), risks, rows = state, outputs.risks, outputs.local.whole()

@@ -113,9 +113,10 @@ def arm(
 
     Args:
       key: for the context network's parameters.
+      loss: the task's loss.
       inputs: any batch of inputs, for its shape. With the model's `first_layer` instead, `c @ mix`
         is added to that layer's outputs.
-      width: the context network's.
+      width: units or channels in the context network's hidden layers.
       as_domainbed: leaves the context network untrained.
     """
     first = inputs if isinstance(inputs, FirstLayer) else None

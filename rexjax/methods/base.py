@@ -118,21 +118,24 @@ class Method(Generic[S]):
     Attributes:
       name: in tables, records and `--methods`.
       build: `(settings, context)` gives an `Objective` or a `Procedure`, for the trainer. The
-        context has the task's `loss`, a `key`, and `widths()`: the numbers of the model's outputs
-        and features. "span" in the settings is the number of steps that the method will take.
-      options: its own hyperparameters.
+        context has the task's `loss`, a `key`, `widths()`: the numbers of the model's outputs and
+        features, `last_layer()`: the result of `rexjax.last_layer`, and `initial(key)`: fresh
+        parameters. "span" in the settings is the number of steps that the method will take.
+      options: its own hyperparameters, as `{name: Option}`.
       fit: `(settings, rows) -> predict`, in ordinary Python. `rows` has the training domains' `x`,
         `y` and `domain`, the `loss`, the number of `outputs` and a `seed`. `predict(x)` gives
         logits, or a regression's values. If it has an attribute `evidence`, a dict of numbers and
         strings, selection rules see that.
-      reads: the recipe's hyperparameters that it reads.
+      reads: the shared hyperparameters that it reads, such as "penalty_weight" and "reduce".
       domainbed: the recipe's hyperparameters under DomainBed's protocol, as `(default, search)`.
       domainbed_on: further ones for whole networks, on "digits", on "photos", or on a data set.
       warmup: the settings that differ before the onset, if it has no "penalty_weight" to lower.
       adam: `settings -> {"b1": ..., "b2": ...}`, if Adam's are not the usual ones.
-      images_only: whether its inputs must be images.
-      needs: any of "classes" and "hidden_layer". A task that lacks one refuses the method.
+      images_only: another spelling of `needs=["images"]`.
+      needs: any of "classes", "hidden_layer" and "images". A task that lacks one refuses it.
       readout: the class of its own prediction step, so that its saved models can be opened.
+      uses_domains: False if domains only weigh its rows, as in ERM. Where the domains are groups
+        that were discovered, every row then weighs the same to it.
     """
 
     name: str
@@ -148,6 +151,7 @@ class Method(Generic[S]):
     images_only: bool = False
     needs: Collection[str] = ()
     readout: type[Readout] | None = None
+    uses_domains: bool = True
 
     def __post_init__(self) -> None:
         if not (isinstance(self.name, str) and self.name.isidentifier()):
@@ -161,8 +165,10 @@ class Method(Generic[S]):
                     "default is a number, a boolean or a string."
                 )
             option.kind.check(name, option.default)
-        for need in [self.needs] if isinstance(self.needs, str) else self.needs:
+        needs = [self.needs] if isinstance(self.needs, str) else self.needs
+        for need in needs:
             check_choice("need", need, _LACKS)
+        object.__setattr__(self, "images_only", self.images_only or IMAGES in needs)
 
     def refusal(self, lacking: Collection[str]) -> str | None:
         """Why it cannot serve a task that lacks these of "classes", "hidden_layer" and "images"."""

@@ -25,9 +25,15 @@ def cad(
 
     Row `i` picks another row `j` as its neighbour by the softmax of `z_i . z_j / temperature`, for
     features `z`. With `conditional` (CondCAD), it picks among its own class. Rows that have nothing
-    to pick from another domain are left out, and so are those that are alone in their class. `key`
-    draws the sample that stands for a batch of over 512 rows a domain.
+    to pick from another domain are left out, and so are those that are alone in their class.
     Reference: Ruan et al., Optimal Representations for Covariate Shift, 2022.
+
+    Args:
+      key: draws the sample that stands for a batch of over 512 rows a domain.
+      loss: the task's loss.
+      weight: a number or a schedule.
+      temperature: of the softmax.
+      conditional: True for the method "cond_cad", which needs classes.
     """
     classes = conditional or loss in ("binary", "multiclass")
 

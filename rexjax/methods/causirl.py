@@ -38,6 +38,11 @@ def causirl(key: jax.Array, weight: Weight, *, distance: str = "mmd") -> Objecti
     Each domain is cut between the parts at a random share, drawn from `key` and the step. The
     `distance` is that of `mmd` or of `coral`, and zero unless each part has two rows.
     Reference: Chevalley et al., Invariant Causal Mechanisms through Distribution Matching, 2022.
+
+    Args:
+      key: for the cuts.
+      weight: a number or a schedule.
+      distance: "mmd" or "coral", for the methods "causirl_mmd" and "causirl_coral".
     """
     check_choice("distance", distance, ("mmd", "coral"))
 

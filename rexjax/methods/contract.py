@@ -183,6 +183,9 @@ def check_method(method: Method[Any] | str) -> None:
     except under `grad`, and its model must then predict. A method that fits
     itself must give finite outputs of the right shape, the same each time. Either may refuse a
     loss with `InputError`, as long as it takes one. Its search must stay within its ranges.
+
+    Args:
+      method: a `Method`, or the name of a known one.
     """
     known = catalogue() if isinstance(method, str) else catalogue().plus([method])
     method = known[method if isinstance(method, str) else method.name]

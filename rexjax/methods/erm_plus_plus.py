@@ -33,14 +33,25 @@ def erm_plus_plus(
     probe: optax.GradientTransformation,
     *,
     probe_steps: ArrayLike = 501,
-    average_from: ArrayLike = 600,
+    average_from_step: ArrayLike = 600,
+    average_from: ArrayLike | None = None,
 ) -> Procedure:
-    """Descends `mean(R)`, and gives as the parameters `mean(w_t for t >= average_from - 1)`.
+    """Descends `mean(R)`, and gives as the parameters `mean(w_t for t >= s - 1)`.
 
     `w_t` are the weights after `t` steps. In the first `probe_steps`, only the last `layer` moves,
     by the optimiser `probe`. It reads no domain labels.
     Reference: Teterwak et al., ERM++: An Improved Baseline for Domain Generalization, 2023.
+
+    Args:
+      loss: the task's loss.
+      layer: the model's, from `rexjax.last_layer`.
+      probe: the optimiser of the last layer's warm start.
+      probe_steps: how many steps that takes.
+      average_from_step: `s`, the step at which the mean begins.
+      average_from: another spelling of `average_from_step`. It is a number of steps, whereas the
+        flag `--average_from` is a share of them.
     """
+    first = average_from_step if average_from is None else average_from
 
     def init(num_domains: int, params: Any, optimizer: Any) -> tuple[Any, _State]:
         return params, _State(jnp.zeros((), jnp.int32), params, probe.init(layer.get(params)))
@@ -53,7 +64,7 @@ def erm_plus_plus(
         head = Learner(layer.get(live.params), state.probe).along(probe, risk, layer.get(grads))
         probed, whole = with_layer(live, layer, head.params), live.along(optimizer, risk, grads)
         live = where(state.taken < probe_steps, probed, whole)
-        terms = jnp.maximum(state.taken + 3 - jnp.maximum(average_from, 1), 1)
+        terms = jnp.maximum(state.taken + 3 - jnp.maximum(first, 1), 1)
         mean = jax.tree.map(
             lambda old, new: (new + (old - new) * (terms - 1) / terms).astype(old.dtype),
             model.params,
@@ -78,7 +89,7 @@ def _build(settings: _Settings, context: Context) -> Procedure:
         context.last_layer(),
         adam(own_rate(settings, settings["probe_learning_rate"]), settings["l2"]),
         probe_steps=jnp.ceil(settings["probe_share"] * settings["span"] - 1e-3),
-        average_from=jnp.round(settings["average_from"] * settings["span"]),
+        average_from_step=jnp.round(settings["average_from"] * settings["span"]),
     )
 
 
@@ -96,5 +107,6 @@ METHODS: list[Method[_Settings]] = [
         _OPTIONS,
         domainbed_on={"digits": _RATE, "photos": _RATE},
         needs=[HIDDEN_LAYER],
+        uses_domains=False,
     )
 ]

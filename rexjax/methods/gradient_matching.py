@@ -97,6 +97,11 @@ def sand_mask(loss: LossLike, agreement: Weight = 0.5, *, sharpness: ArrayLike =
     `m = max(0, tanh(sharpness * (abs(mean(sign(g))) - agreement) / Var(g)))`, entry by entry, over
     the domains' gradients `g`. An `agreement` of 1 masks everything.
     Reference: Shahtalebi et al., SAND-mask: An Enhanced Gradient Masking Strategy, 2021.
+
+    Args:
+      loss: the task's loss.
+      agreement: how far the gradients' signs must agree, from 0 to 1: a number or a schedule.
+      sharpness: how steeply the mask rises beyond that.
     """
 
     def combine(gradients: Any, present: jax.Array, step: ArrayLike) -> Any:

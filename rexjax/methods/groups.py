@@ -49,6 +49,12 @@ def jtt(loss: LossLike, upweight: ArrayLike, share: ArrayLike, span: ArrayLike) 
     `upweight` and `share` by validation rows that have group labels.
     Reference: Liu et al., Just Train Twice: Improving Group Robustness without Training Group
     Information, 2021.
+
+    Args:
+      loss: "binary" or "multiclass".
+      upweight: the weight of a row that the first model gets wrong.
+      share: of the run's steps, for the first model: from 0 to 1.
+      span: the number of steps that this procedure will take: `rexjax.train`'s `steps`.
     """
 
     def init(num_domains: int, params: Any, optimizer: Any) -> tuple[Any, _Twice]:
@@ -103,6 +109,14 @@ def dfr(
     here, where the paper averages the fits to balanced subsamples.
     Reference: Kirichenko et al., Last Layer Re-Training is Sufficient for Robustness to Spurious
     Correlations, 2023.
+
+    Args:
+      loss: "binary" or "multiclass".
+      layer: the model's, from `rexjax.last_layer`.
+      rate: the last layer's first learning rate, as in `--dfr_learning_rate`.
+      l1: the weight of that layer's L1 norm.
+      share: of the run's steps, before the features are frozen: from 0 to 1.
+      span: the number of steps that this procedure will take: `rexjax.train`'s `steps`.
     """
     adam = optax.scale_by_adam()
 
@@ -160,6 +174,6 @@ _DFR = {
     "dfr_share": Option(0.5, None, "The share of the steps before DFR freezes the features.", 0, 1),
 }
 METHODS: list[Method[_Settings]] = [
-    Method("jtt", _jtt, _JTT, needs=[CLASSES]),
+    Method("jtt", _jtt, _JTT, needs=[CLASSES], uses_domains=False),
     Method("dfr", _dfr, _DFR, needs=[CLASSES, HIDDEN_LAYER]),
 ]

@@ -16,7 +16,7 @@ from rexjax.core.procedure import Learner
 from rexjax.core.protocol import Evaluation, Objective, Outputs, Weight, rerunnable, weight_at
 from rexjax.core.risks import domain_risks
 from rexjax.methods.auxiliary import dense, dense_layers
-from rexjax.methods.base import Context, Method, Option, Scramble, weight
+from rexjax.methods.base import IMAGES, Context, Method, Option, Scramble, weight
 
 PUZZLES = 30
 _SIDE = 3
@@ -84,7 +84,7 @@ def jigsaw(
 
     def init(num_domains: int) -> Learner:
         (layer,) = dense_layers(key, [num_features, PUZZLES + 1])
-        return Learner(layer, optimizer.init(layer))
+        return Learner.start(optimizer, layer)
 
     def evaluate(solver: Learner, step: ArrayLike, outputs: Outputs) -> Evaluation:
         outputs = rerunnable(outputs, "Jigsaw")
@@ -133,4 +133,6 @@ _OPTIONS = {
     "jigsaw_weight": weight("Jigsaw's puzzles", 0.9, 0.1, 1),
     "jigsaw_whole": Option(0.7, None, "The share of the images that Jigsaw leaves whole.", 0, 1),
 }
-METHODS: list[Method[_Settings]] = [Method("jigsaw", _build, _OPTIONS, images_only=True)]
+METHODS: list[Method[_Settings]] = [
+    Method("jigsaw", _build, _OPTIONS, needs=[IMAGES], uses_domains=False)
+]

@@ -26,6 +26,10 @@ def fish(loss: LossLike, step_size: Weight = 0.5) -> Procedure:
     Those are steps of the run's optimiser, whose state is kept. To first order, this rewards the
     inner products of the domains' gradients.
     Reference: Shi et al., Gradient Matching for Domain Generalization, 2022.
+
+    Args:
+      loss: the task's loss.
+      step_size: the share of the way to `inner`: a number or a schedule.
     """
 
     def update(
@@ -62,6 +66,11 @@ def mldg(loss: LossLike, weight: Weight = 1.0, *, held_out: ArrayLike = 2) -> Pr
     domain `i` is paired with one of them, `j`. `params_i` is the result of one step on `R_i`, by a
     fresh copy of the run's optimiser.
     Reference: Li et al., Learning to Generalize: Meta-Learning for Domain Generalization, 2018.
+
+    Args:
+      loss: the task's loss.
+      weight: of the risk after the trial step: a number or a schedule.
+      held_out: how many domains are tested on at each step.
     """
 
     def update(

@@ -52,8 +52,15 @@ def mtl(
 
     In training, `e` is a moving average that takes the share `rate` from each batch. In prediction
     it is the mean over the rows that are given together. The parameters become `Extended` by the
-    kernel, which starts at zero. `as_domainbed` trains with standard normal noise in place of `e`.
+    kernel, which starts at zero.
     Reference: Blanchard et al., Domain Generalization by Marginal Transfer Learning, 2021.
+
+    Args:
+      loss: the task's loss.
+      rate: each batch's share in the moving average. It is not a learning rate.
+      num_outputs: the size of the model's logits.
+      num_features: the size of the model's features.
+      as_domainbed: trains with standard normal noise in place of `e`.
     """
 
     def init(num_domains: int, params: Any, optimizer: Any) -> tuple[Extended, jax.Array]:

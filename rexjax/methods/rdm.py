@@ -22,8 +22,12 @@ def rdm(key: jax.Array, weight: Weight, variance_weight: Weight = 0.004) -> Obje
 
     `W` is the distribution of the rows' losses in the worst domain, and `A` that in all of them.
     The kernel is the sum of `exp(-gamma * distance**2)` for `gamma` = 0.0001, 0.001, ..., 1000.
-    `key` draws the sample that stands for a batch of over 512 rows a domain.
     Reference: Nguyen et al., Domain Generalisation via Risk Distribution Matching, 2024.
+
+    Args:
+      key: draws the sample that stands for a batch of over 512 rows a domain.
+      weight: of the discrepancy: a number or a schedule.
+      variance_weight: of the variances, likewise.
     """
 
     def evaluate(key: jax.Array, step: ArrayLike, outputs: Outputs) -> Evaluation:

@@ -95,7 +95,7 @@ def _mm_rex(settings: Settings, context: Context) -> Objective:
 
 
 METHODS: list[Method[Settings]] = [
-    Method("erm", _erm, reads=("reduce",)),
+    Method("erm", _erm, reads=("reduce",), uses_domains=False),
     Method("vrex", _v_rex, reads=PENALTY, domainbed=annealed(10.0)),
     # DomainBed lacks it, so it takes V-REx's settings there.
     Method("mm_rex", _mm_rex, reads=PENALTY, domainbed=annealed(10.0)),

@@ -39,6 +39,8 @@ def rsc(
     Args:
       loss: "binary" or "multiclass".
       layer: the model's, from `rexjax.last_layer`.
+      features: the share of the features to mute, from 0 to 1.
+      rows: the share of the rows in which they are muted.
     """
 
     def evaluate(state: Any, step: ArrayLike, outputs: Outputs) -> Evaluation:
@@ -72,4 +74,6 @@ _OPTIONS = {
     "rsc_features": Option(1 / 3, uniform(0, 0.5), "The share of features that RSC mutes.", 0, 1),
     "rsc_rows": Option(1 / 3, uniform(0, 0.5), "The share of rows in which it does.", 0, 1),
 }
-METHODS: list[Method[_Settings]] = [Method("rsc", _build, _OPTIONS, needs=[CLASSES, HIDDEN_LAYER])]
+METHODS: list[Method[_Settings]] = [
+    Method("rsc", _build, _OPTIONS, needs=[CLASSES, HIDDEN_LAYER], uses_domains=False)
+]

@@ -54,7 +54,9 @@ def sagnet(key: jax.Array, loss: LossLike, layer: LastLayer, weight: Weight = 0.
 
     Args:
       key: for the style classifier's parameters.
+      loss: "binary" or "multiclass".
       layer: the model's, from `rexjax.last_layer`.
+      weight: of the third step's loss: a number or a schedule.
     """
 
     def init(num_domains: int, params: Any, optimizer: optax.GradientTransformation) -> Any:
@@ -107,5 +109,6 @@ METHODS: list[Method[_Settings]] = [
         lambda s, c: sagnet(c.key, c.loss, c.last_layer(), s["sagnet_weight"]),
         {"sagnet_weight": weight("SagNet's loss against style", 0.1, 0.01, 10)},
         needs=[CLASSES, HIDDEN_LAYER],
+        uses_domains=False,
     )
 ]

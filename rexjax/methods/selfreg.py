@@ -44,6 +44,8 @@ def selfreg(
 
     Args:
       key: for the projection, which has three layers with batch normalisation.
+      loss: "binary" or "multiclass".
+      num_features: the size of the model's features.
       as_domainbed: leaves the projection untrained.
     """
 
@@ -95,4 +97,6 @@ def _build(settings: _Settings, context: Context) -> Procedure:
     return selfreg(context.key, context.loss, num_features=features, as_domainbed=faulty)
 
 
-METHODS: list[Method[_Settings]] = [Method("selfreg", _build, AS_DOMAINBED, needs=[CLASSES])]
+METHODS: list[Method[_Settings]] = [
+    Method("selfreg", _build, AS_DOMAINBED, needs=[CLASSES], uses_domains=False)
+]

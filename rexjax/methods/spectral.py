@@ -28,5 +28,5 @@ class _Settings(Settings):
 
 _OPTIONS = {"sd_weight": weight("spectral decoupling's penalty", 0.1, 1e-5, 0.1)}
 METHODS: list[Method[_Settings]] = [
-    Method("sd", lambda s, _: spectral_decoupling(s["sd_weight"]), _OPTIONS)
+    Method("sd", lambda s, _: spectral_decoupling(s["sd_weight"]), _OPTIONS, uses_domains=False)
 ]

@@ -39,9 +39,16 @@ def transfer(
 
     `R'` are the risks under an adversary's last layer. After each batch that starts again from the
     model's, and takes `adversary_steps` steps of SGD to widen the gap, within `radius` of it.
-    `layer` is the model's, from `rexjax.last_layer`.
     Reference: Zhang et al., Quantifying and Improving Transferability in Domain
     Generalization, 2021.
+
+    Args:
+      loss: the task's loss.
+      layer: the model's, from `rexjax.last_layer`.
+      weight: of the gap: a number or a schedule.
+      radius: how far the adversary's layer may stray from the model's.
+      adversary_steps: its steps on each batch, as in `--transfer_steps`.
+      adversary_learning_rate: theirs, as in `--transfer_learning_rate`.
     """
 
     def init(num_domains: int, params: Any, optimizer: optax.GradientTransformation) -> Any:

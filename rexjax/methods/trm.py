@@ -60,6 +60,14 @@ def trm(
     at the rate `step_size`. The cost grows with the square of the number of domains.
     Reference: Xu and Jaakkola, Learning Representations that Support Robust Transfer of
     Predictors, 2021.
+
+    Args:
+      key: for the domains' classifiers.
+      loss: "binary" or "multiclass".
+      weight: of the term that matches gradients: a number or a schedule.
+      num_outputs: the size of the model's logits.
+      num_features: the size of the model's features.
+      step_size: how fast the weights in `T_Q` move to the worst domain.
     """
     per_example = loss_function(loss)
 

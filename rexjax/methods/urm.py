@@ -66,7 +66,9 @@ def urm(
 
     Args:
       key: for the discriminator's parameters.
+      loss: the task's loss.
       layer: the model's, from `rexjax.last_layer`.
+      weight: of the discriminator's loss: a number or a schedule.
       optimizer: the discriminator's.
       activation: "tanh", "relu" or "sigmoid".
       depth: the discriminator's hidden layers, after its first.
@@ -143,5 +145,6 @@ METHODS: list[Method[_Settings]] = [
         },
         needs=[HIDDEN_LAYER],
         readout=Bounded,
+        uses_domains=False,
     )
 ]

@@ -120,6 +120,12 @@ def auto(candidates: Sequence[Evidence | None]) -> int | None:
     1
     >>> auto([tested([0.45, 0.30], 3), tested([0.58, 0.58], 1)])
     0
+
+    Args:
+      candidates: each one's `Evidence`, or None if it diverged.
+
+    Returns:
+      The index of its choice, or None if there is none to choose.
     """
     return _decide(candidates)[0]
 

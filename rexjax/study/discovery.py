@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from rexjax.core.errors import InputError, check_choice
 from rexjax.study.data import encoded
-from rexjax.study.learners import Learner, checked, maker
+from rexjax.study.learners import Stepped, checked, maker
 from rexjax.study.metrics import log_shares
 
 TASKS = ("classification", "regression")
@@ -44,7 +44,7 @@ def _targets(y: ArrayLike, task: str | None) -> tuple[np.ndarray, int]:
 
 
 def _train(
-    learners: Sequence[Learner], y: np.ndarray, classes: int, steps: int, batch_size: int, seed: int
+    learners: Sequence[Stepped], y: np.ndarray, classes: int, steps: int, batch_size: int, seed: int
 ) -> np.ndarray:
     """Trains each learner on its own part of the rows, and returns the labels as they end.
 
@@ -139,6 +139,9 @@ def xrm(
       batch_size: rows in a step, for both twins together.
       seed: decides the halves, the batches, the flips and the first weights.
 
+    Returns:
+      Each row's domain, 0 or 1, as a NumPy array.
+
     >>> rng = np.random.default_rng(0)
     >>> y, odd = rng.random((2, 1000)) < [[0.5], [0.1]]
     >>> x = np.column_stack([y + rng.normal(size=1000), y ^ odd])
@@ -212,6 +215,9 @@ def eiil(
       steps: of training, on at most 10,000 of the rows.
       batch_size: rows in a step.
       seed: decides the batches and the first weights.
+
+    Returns:
+      Each row's domain, 0 or 1, as a NumPy array.
 
     >>> eiil(None, [1, 1, 0, 0], outputs=[2.0, -1.0, -3.0, 0.5])
     array([0, 1, 0, 1], dtype=int32)

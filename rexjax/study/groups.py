@@ -4,18 +4,19 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rexjax.core.domains import Domains
 from rexjax.core.errors import InputError, check_choice
-from rexjax.engine.experiment import Experiment, digest
+from rexjax.engine.experiment import Experiment
 from rexjax.engine.recipe import Splits
+from rexjax.methods.registry import catalogue
 from rexjax.study import discovery
 from rexjax.study.cues import Judge
 from rexjax.study.learners import scaled
+from rexjax.study.revision import evened_revision, revision
 from rexjax.study.shortcuts import Shortcut, find_shortcut
 
 KEY = "discover_domains"
@@ -24,8 +25,6 @@ KINDS: dict[str, Callable[..., discovery.Marked]] = {
     "eiil": discovery.by_scale_gradient,
 }
 NAMES = ["easy group", "hard group"]
-# These need no domains, so every row weighs the same to them, as it would without discovery.
-_UNGROUPED = ("erm", "jtt")
 _JUDGED_ROWS, _JUDGED_CELLS, _MARKS = 10_000, 5_000_000, 5
 
 
@@ -37,13 +36,6 @@ def kind_of(asked: Any) -> str | None:
         raise InputError(f"{KEY} must be True, False, 'xrm' or 'eiil', got {asked!r}.")
     check_choice("way to discover domains", asked, KINDS)
     return asked
-
-
-@functools.cache
-def revision() -> str:
-    """Names the code of discovery."""
-    names = "groups", "discovery", "learners", "shortcuts", "cues"
-    return digest([Path(__file__).with_name(f"{name}.py").read_text("utf-8") for name in names])
 
 
 class Found(NamedTuple):
@@ -163,26 +155,33 @@ def evened(split: Domains) -> Domains:
 def _advance(
     advance: Any, ungrouped: Sequence[str], state: Any, steps: Any, settings: Any, data: Splits
 ) -> Any:
-    if settings.get("method") in ungrouped:
-        data = {**data, "train": evened(data["train"])}
-    return advance(state, steps, settings, data)
+    def rows(own: Any) -> Splits:
+        return {**data, "train": evened(data["train"])} if own.get("method") in ungrouped else data
+
+    if "members" not in settings:
+        return advance(state, steps, settings, rows(settings))
+    # These runs' weights will be averaged, and each has its own method.
+    pairs = zip(state, settings["members"], strict=True)
+    return [advance([own], steps, {**settings, "members": [m]}, rows(m))[0] for own, m in pairs]
 
 
-def _revised(own: Callable[[Any], str], config: Any) -> str:
-    return own(config) + revision()
+def _revised(own: Callable[[Any], str], ungrouped: Sequence[str], config: Any) -> str:
+    return own(config) + revision() + evened_revision(config, ungrouped)
 
 
 def grouped(experiment: Experiment, ungrouped: Sequence[str] = (), **changes: Any) -> Experiment:
     """A recipe's experiment, for data whose training domains are the two groups.
 
-    `ungrouped` names the task's own methods that must draw from all the rows alike.
+    A method that uses no domains draws from all the rows alike, as it would without discovery.
+    `ungrouped` names further ones: the task's own, which are not registered.
     """
-    plain = (*_UNGROUPED, *ungrouped)
+    known = (name for name, method in catalogue().methods.items() if not method.uses_domains)
+    plain = (*known, *ungrouped)
     stages = [
         dataclasses.replace(stage, advance=functools.partial(_advance, stage.advance, plain))
         for stage in experiment.stages
     ]
-    code = functools.partial(_revised, experiment.revision)
+    code = functools.partial(_revised, experiment.revision, plain)
     return dataclasses.replace(experiment, stages=stages, revision=code, **changes)
 
 

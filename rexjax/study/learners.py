@@ -20,7 +20,7 @@ from rexjax.study.metrics import log_shares
 _LINEAR_RATE, _OWN_RATE = 0.1, 3e-3
 
 
-class Learner(Protocol):
+class Stepped(Protocol):
     """A model of some rows. Its outputs are `[row, output]` logits, or a regression's values."""
 
     def step(self, rows: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -125,7 +125,7 @@ def _largest_variance(x: np.ndarray) -> float:
     return float(np.linalg.norm(axis))
 
 
-def maker(x: Any, rows: int, classes: int, model: Any) -> Callable[[float | None, int], Learner]:
+def maker(x: Any, rows: int, classes: int, model: Any) -> Callable[[float | None, int], Stepped]:
     """Checks the inputs, and returns a function from a learning rate and a seed to a learner."""
     leaves = jax.tree.leaves(x := models.as_inputs(x))
     if {len(leaf) for leaf in leaves} != {rows} or not all(leaf.size for leaf in leaves):
@@ -135,10 +135,10 @@ def maker(x: Any, rows: int, classes: int, model: Any) -> Callable[[float | None
     if model is None:
         x = np.hstack([*map(scaled, leaves)]) if len(leaves) > 1 else scaled(leaves[0])
         scale = 1 / max(_largest_variance(x[:: rows // 2000 + 1]), 0.1)
-    elif not callable(model) or hasattr(model, "_pytree__state"):
-        raise InputError("model must be a function that makes one, as in lambda rngs: Net(rngs).")
+    else:
+        models.check_maker(model)
 
-    def make(rate: float | None, seed: int) -> Learner:
+    def make(rate: float | None, seed: int) -> Stepped:
         if rate is not None and not 0 < rate < np.inf:
             raise InputError(f"learning_rate must be above 0, got {rate}.")
         if model is None:

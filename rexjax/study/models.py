@@ -15,6 +15,14 @@ from rexjax.models.flax_modules import from_flax, linen_variables
 from rexjax.study.metrics import log_shares
 
 
+def check_maker(maker: Any) -> None:
+    """Refuses what is not a way to make a model, such as an NNX module that is already made."""
+    if not callable(maker) or hasattr(maker, "_pytree__state"):
+        raise InputError(
+            "model must be a function that makes a model, as in lambda rngs: Net(rngs)."
+        )
+
+
 def make(maker: Any, key: jax.Array, config: Mapping[str, Any], example: Any) -> Any:
     """Calls a task's `model`, with the arguments that it names. `example` is a row of inputs."""
     from flax import linen, nnx  # Deferred: importing rexjax must not load Flax.

@@ -96,7 +96,10 @@ def unfinished_note(planned: int, finished: int) -> list[str]:
 
 
 class StudyResult:
-    """What `study` found. Printing it gives the table."""
+    """What `study` found. Printing it gives the table.
+
+    `study` makes it; its constructor's argument is private.
+    """
 
     def __init__(self, outcome: Outcome) -> None:
         self._outcome = outcome

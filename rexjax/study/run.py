@@ -95,7 +95,10 @@ def study(
       per_method: choose within each method.
       pooled: choose among all methods together.
       refit: train each choice again on all its training rows, and score that too.
-      average: under a rule that allows it, refit the best few and average their weights.
+      average: under a rule that allows it, refit this many of the best and average their weights.
+
+    Returns:
+      A `StudyResult`. Print it for the table, and read its `model` for the chosen model.
     """
     if not isinstance(task, BaseTask):
         raise InputError(f"study needs a rexjax.Task, got {type(task).__name__}.")

@@ -54,6 +54,8 @@ _RANGES: Space = {"penalty_weight": log_uniform(1e1, 1e4), "learning_rate": log_
 class Task(BaseTask):
     """A problem for `study`: domains of data, a model, a loss, and how to judge the result.
 
+    Make one and give it to `study`. Its methods are what `study` calls, and you need none of them.
+
     Args:
       domains: `{name: (x, y)}`, a list of such pairs, or `Domains`. `x` is an array, or a tuple or
         dict of them. Labels may be any values. `(x, y, groups)` names each row's group too, for
@@ -91,10 +93,8 @@ class Task(BaseTask):
             raise InputError(
                 f"holdout must be between 0 and 1, and folds 1 or more; got {holdout} and {folds}."
             )
-        if model is not None and (not callable(model) or hasattr(model, "_pytree__state")):
-            raise InputError(
-                "model must be a function that makes a model, as in lambda rngs: Net(rngs)."
-            )
+        if model is not None:
+            models.check_maker(model)
         self.name, self.loss, self._maker = name, loss, model
         usual = [] if callable(loss) else ["rmse" if loss == "regression" else "accuracy"]
         listed = [metrics] if isinstance(metrics, str | Metric) else metrics or usual

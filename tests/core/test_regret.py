@@ -43,7 +43,7 @@ def test_regression_is_least_squares_exactly(intercepts):
         features=x,
         mask=weights,
         intercepts=intercepts,
-        corrected=False,
+        unbiased=False,
         ridge=0,
     )
     for value, inputs, error, w in zip(found.values, x, y - outputs, weights, strict=True):
@@ -56,13 +56,13 @@ def test_regression_is_least_squares_exactly(intercepts):
 @pytest.mark.parametrize(("loss", "outputs"), [("binary", 1), ("multiclass", 3)])
 def test_classes_are_near_a_full_refit_and_class_shares_do_not_count(loss, outputs):
     logits, labels, x = classes(outputs, 2, 2000, error=0.4)
-    found = domain_regrets(loss, logits, labels, features=x, corrected=False).values
+    found = domain_regrets(loss, logits, labels, features=x, unbiased=False).values
     for value, z, y, inputs in zip(found, logits, labels, x, strict=True):
         ones = np.ones((len(y), 1))
         exact = refitted(z, y, ones) - refitted(z, y, np.c_[inputs, ones])
         assert value == pytest.approx(exact, rel=0.1)
     far = domain_regrets(
-        loss, logits + 12 * np.eye(outputs)[0], labels, features=x, corrected=False
+        loss, logits + 12 * np.eye(outputs)[0], labels, features=x, unbiased=False
     ).values
     np.testing.assert_allclose(far, found, rtol=0.01)
 
@@ -85,7 +85,7 @@ def test_the_correction_removes_sampling_whatever_the_noise():
     y = x[..., 0] + scales[:, None] * rng.normal(size=(400, 2, 100))
     both = jax.vmap(
         lambda x, y: [
-            domain_regrets("regression", x[..., 0], y, features=x, corrected=c).values
+            domain_regrets("regression", x[..., 0], y, features=x, unbiased=c).values
             for c in (False, True)
         ]
     )
@@ -140,3 +140,11 @@ def test_every_product_asks_for_full_precision():
 def test_shapes_are_checked():
     with pytest.raises(ValueError, match="features"):
         domain_regrets("binary", jnp.ones((2, 4)), jnp.ones((2, 4)), features=jnp.ones((8, 3)))
+
+
+def test_corrected_is_another_spelling_of_unbiased():
+    z, y = jnp.array([[-1.0, 1.0, -1.0, 1.0]]), jnp.array([[-2.0, 4.0, -4.0, 2.0]])
+    plain = domain_regrets("regression", z, y, corrected=False).values
+    np.testing.assert_allclose(plain, [4.0], rtol=1e-2)
+    assert domain_regrets("regression", z, y, unbiased=False).values == plain
+    assert domain_regrets("regression", z, y).values < plain

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 from scipy.special import expit
 
 import rexjax
@@ -63,3 +64,12 @@ def test_dfr_freezes_the_features_and_weighs_each_group_the_same():
     found = trained(dfr("binary", last_layer(apply, START, X), 0.3, 0.05, 0.5, 6), 6)
     np.testing.assert_allclose(found[0], body, atol=1e-5)
     np.testing.assert_allclose(found[1], head, atol=1e-4)
+
+
+@pytest.mark.parametrize("spelling", ["average_from_step", "average_from"])
+def test_erm_plus_plus_averages_from_a_step_under_either_spelling(spelling):
+    how = {"probe_steps": 0, spelling: 3}
+    layer = last_layer(apply, START, X)
+    found = trained(rexjax.objectives.erm_plus_plus("binary", layer, optax.sgd(0.1), **how), 4)
+    expected = np.mean([descended(START, EVEN, steps)[0] for steps in (2, 3, 4)], axis=0)
+    np.testing.assert_allclose(found[0], expected, atol=1e-5)

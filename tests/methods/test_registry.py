@@ -133,3 +133,10 @@ def test_our_own_methods_keep_their_ids_until_they_are_edited(monkeypatch):
 def test_a_bad_method_is_refused(changes, message):
     with pytest.raises(rexjax.InputError, match=message):
         rexjax.register(dataclasses.replace(penalty(lambda *_: 0.0), **changes))
+
+
+@pytest.mark.parametrize("how", [{"needs": ["images"]}, {"needs": "images"}, {"images_only": True}])
+def test_a_method_of_images_is_offered_for_images_alone(how):
+    known = registry.catalogue().plus([Method("mine", lambda *_: objectives.erm(), **how)])
+    assert "mine" in {*known.names(images=True)} - {*known.names()}
+    assert "needs pixels" in known["mine"].refusal(["images"])

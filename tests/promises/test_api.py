@@ -15,6 +15,7 @@ import rexjax
 
 PROMISED = Path(__file__).parents[1] / "api.json"
 MODULES = ("rexjax", "rexjax.objectives", "rexjax.selection", "rexjax.control", "rexjax.estimators")
+PROPERTIES = property, functools.cached_property
 # The flags that every command which trains has.
 SWEEP_FLAGS = {"methods", "seeds", "first_seed", "workdir", "format", "time_limit", "slurm_jobs"}
 
@@ -61,7 +62,7 @@ def surface():
     for name, value in public():
         found[name] = parameters(value)
         for member, kind in vars(value).items() if isinstance(value, type) else ():
-            if not member.startswith("_") and isinstance(kind, property):
+            if not member.startswith("_") and isinstance(kind, PROPERTIES):
                 found[f"{name}.{member}"] = []
             elif not member.startswith("_") and inspect.isfunction(getattr(kind, "__func__", kind)):
                 found[f"{name}.{member}"] = parameters(getattr(value, member))

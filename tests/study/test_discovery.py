@@ -9,6 +9,7 @@ import pytest
 from flax import nnx
 
 import rexjax
+from rexjax.methods import registry
 from rexjax.study import groups
 from rexjax.study.metrics import worst_classes
 
@@ -124,3 +125,28 @@ def test_the_worst_class_of_each_domain_ignores_padding_and_absent_classes():
     logits = np.array([-1, 1, 1, 1, 1, 1, 1, -1, 1, 1], "f4")
     found = jax.jit(worst_classes)({}, logits, rexjax.Domains(None, y, np.array([4, 4]), 4), None)
     np.testing.assert_allclose(found["worst_group_accuracy"], [0.5, 0.75])
+
+
+def test_a_method_that_uses_no_domains_gets_the_rows_and_not_balanced_groups(monkeypatch):
+    def advance(state, steps, settings, data):
+        sizes = data["train"].sizes.tolist()
+        return [sizes for _ in settings["members"]] if "members" in settings else sizes
+
+    monkeypatch.setattr(registry, "_registered", {})
+    rexjax.register(rexjax.Method("mine", lambda *_: rexjax.objectives.erm(), uses_domains=False))
+    plain = rexjax.Experiment("toy", [rexjax.Stage(lambda *_: None, advance)], lambda *_: {})
+    grouped = groups.grouped(plain)
+    data = {"train": rexjax.Domains.of((np.ones((n, 1)), np.ones(n)) for n in (9, 1))}
+    run = grouped.stages[0].advance
+    evened = {
+        name
+        for name in registry.catalogue().names(images=True)
+        if run(0, 1, {"method": name}, data) == [5, 5]
+    }
+    assert evened == {
+        *["erm", "jtt", "erm_plus_plus", "rsc", "selfreg", "sagnet", "urm", "sd", "jigsaw", "mine"]
+    }
+    members = [{"method": "erm"}, {"method": "vrex"}]
+    assert run([0, 0], 1, {"members": members}, data) == [[5, 5], [9, 1]]
+    erm, vrex, rsc = (grouped.revision({"method": name}) for name in ("erm", "vrex", "rsc"))
+    assert erm == vrex != rsc == grouped.revision({"method": "vrex", "average": members})

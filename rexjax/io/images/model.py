@@ -90,7 +90,14 @@ class ImageModel:
     readout: readouts.Prediction | None = dataclasses.field(default=None, repr=False)
 
     def with_backbone(self, module: Any) -> "ImageModel":
-        """A head for your own features, with the backbone that makes them from images."""
+        """A head for your own features, with the backbone that makes them from images.
+
+        Args:
+          module: what `image_task` was given as its `backbone`.
+
+        Returns:
+          A copy of the model that also takes image files and pixels.
+        """
         if self.backbone != OWN:
             raise InputError(f"this model has its backbone, {self.backbone}.")
         return dataclasses.replace(self, module=module)

@@ -93,6 +93,9 @@ def image_task(
       test_domains: those to keep out of training and choosing. By default each takes a turn.
       columns: what a file calls things, as in `{"label": "species", "domain": "site"}`.
       cache_dir: keeps the checks of image files, and a named backbone's features.
+
+    Returns:
+      A task to give to `study`.
     """
     named, labels = isinstance(backbone, str) or weights is not None, None
     if named and (weights is None or not isinstance(backbone or "", str)):

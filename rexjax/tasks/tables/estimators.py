@@ -144,7 +144,14 @@ class RexClassifier(ClassifierMixin, _Estimator):
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """`groups` names each row's domain. Whole numbers in `sample_weight` count as repeats."""
+        """Fits the model, and returns the estimator.
+
+        Args:
+          X: a `[row, column]` array, or a pandas or polars frame.
+          y: each row's class.
+          sample_weight: each row's weight. Whole numbers count as repeats.
+          groups: each row's domain, under scikit-learn's name for it.
+        """
         y = self._target(y, None)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
@@ -163,10 +170,20 @@ class RexClassifier(ClassifierMixin, _Estimator):
 
 
 class RexRegressor(RegressorMixin, _Estimator):
-    """A regressor for domains that it has not seen. See `RexClassifier`."""
+    """A regressor for domains that it has not seen: the model that `rexjax.fit` saves.
+
+    Its arguments and its `model_` are those of `RexClassifier`.
+    """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """`groups` names each row's domain. Whole numbers in `sample_weight` count as repeats."""
+        """Fits the model, and returns the estimator.
+
+        Args:
+          X: a `[row, column]` array, or a pandas or polars frame.
+          y: each row's value.
+          sample_weight: each row's weight. Whole numbers count as repeats.
+          groups: each row's domain, under scikit-learn's name for it.
+        """
         return self._fit(X, self._target(y, float), None, groups, sample_weight)
 
     def predict(self, X: Any) -> np.ndarray:

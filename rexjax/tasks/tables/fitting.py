@@ -264,8 +264,8 @@ def fit(
     """Fits a model of a table for new domains, and says how it will do there.
 
     Args:
-      data: a path, a list of paths (one per domain), a data frame, a dict of columns, or a
-        `[row, column]` array, whose columns are called x0, x1, ...
+      data: a path, a list of paths (one per domain), a data frame, a dict of columns, or a `[row,
+        column]` array, whose columns are called x0, x1, ...
       target: the name of the column to predict, or its values.
       domain: the name of the column of domains, or its values.
       methods: what to compare with ERM: by default "invariant", or "vrex" under another rule.
@@ -274,9 +274,10 @@ def fit(
       select: "auto", which blends the models; or "guarded", "extrapolated" or "training_domain",
         which choose one that gradients trained. See `rexjax.selection`.
       metric: what to judge by, such as "auc", "log_loss" or "r2"; by default, one that suits.
-      seeds: results are averaged over them; the model comes from the first.
-      hyperparameters: a value, or a list to search, for any of the recipe's hyperparameters.
-        Under "auto", they add ERM and V-REx by gradients to the candidates.
+      seeds: the seeds themselves. Results are averaged over them, and the model comes from the
+        first. One number is one seed here, whereas `study` and `--seeds` take it as a count.
+      hyperparameters: a value, or a list to search, for any of the recipe's hyperparameters. Under
+        "auto", they add ERM and V-REx by gradients to the candidates.
       task: "classification" or "regression"; by default, from the target's values.
       drop: columns to leave out.
       categorical: columns to read as categories whatever they hold.
@@ -289,6 +290,9 @@ def fit(
       workdir: where to keep records, so that an interrupted call resumes.
       discover_domains: True, "xrm" or "eiil" to train and choose without domain labels. `domain` is
         then optional, and serves only to hold out and score test domains.
+
+    Returns:
+      A `FitResult`. Print it for the report, and use its `model` to predict.
     """
     discover = groups.kind_of(discover_domains)
     methods, models = (None if each is None else _listed(each) for each in (methods, models))
