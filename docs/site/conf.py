@@ -36,6 +36,7 @@ napoleon_use_ivar, napoleon_attr_annotations = True, False
 html_theme, html_title = "furo", "rexjax"
 html_show_copyright = html_copy_source = False
 html_extra_path = ["index.html"]
+html_static_path = html_css_files = ["style.css"]
 
 
 def _prepare(app: Any, name: str, source: list[str]) -> None:
