@@ -5,14 +5,14 @@ import sys
 
 import torch
 
-from benchmarks.speed.baseline import sac, supervised
+from benchmarks.speed.baseline import images, sac, supervised
 
 WORKS = {
     "cmnist": supervised.cmnist,
     "sem": supervised.sem,
     "tabular": supervised.tabular,
     "tabular_batched": supervised.tabular_batched,
-    "cnn": supervised.cnn,
+    "network": images.network,
     "sac": sac.updates,
 }
 

@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import nn
 
+from benchmarks.speed.works import Spec
+
 Answer = dict[str, Any]
 
 
@@ -21,6 +23,11 @@ def mlp(*sizes: int) -> Any:
         nn.init.zeros_(layer.bias)
         layers += [layer, nn.ReLU(inplace=True)]
     return nn.Sequential(*layers[:-1])
+
+
+def autocast(spec: Spec) -> Any:
+    """The context of a forward pass in the spec's precision."""
+    return torch.autocast("cpu", torch.bfloat16, enabled=spec.get("precision") == "bfloat16")
 
 
 def adam(params: Iterable[Any], rate: float) -> Callable[[Any], None]:

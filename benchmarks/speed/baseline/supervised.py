@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
 from torch.nn import functional
 
-from benchmarks.speed.baseline.parts import Answer, adam, mlp, timed_steps
+from benchmarks.speed.baseline.parts import Answer, adam, autocast, mlp
 from benchmarks.speed.tabular import table
 from benchmarks.speed.works import Spec
 
@@ -28,10 +27,14 @@ def cmnist(spec: Spec) -> Answer:
         images, digits = torch.tensor(file["images"]).flatten(1), torch.tensor(file["labels"])
     halves = zip(torch.randperm(50_000).chunk(2), (0.2, 0.1), strict=True)
     train = [_colored(images[rows], digits[rows], flip) for rows, flip in halves]
+    if spec.get("precision") == "bfloat16":  # Or autocast would convert them at every step.
+        train = [(x.bfloat16(), y) for x, y in train]
     model = mlp(392, spec["width"], spec["width"], 1)
     descend = adam(model.parameters(), spec["learning_rate"])
     for step in range(spec["steps"]):
-        first, second = (functional.binary_cross_entropy_with_logits(model(x), y) for x, y in train)
+        with autocast(spec):
+            outputs = [(model(x).float(), y) for x, y in train]
+        first, second = (functional.binary_cross_entropy_with_logits(*pair) for pair in outputs)
         weight = spec["penalty_weights"][0] if step >= spec["onset"] else 1
         norm = sum(each.square().sum() for each in model.parameters())
         descend((first + second + spec["l2"] * norm + weight * (first - second) ** 2) / weight)
@@ -103,21 +106,3 @@ def tabular_batched(spec: Spec) -> Answer:
         descend(_v_rex(logits(), y, betas).sum())
     score = float(((logits() > 0) == y).float().mean())
     return {"seconds": time.perf_counter() - started, "score": score}
-
-
-def cnn(spec: Spec) -> Answer:
-    """V-REx on two domains, in DomainBed's memory layout or in the faster `channels_last`."""
-    layout = torch.channels_last if spec.get("channels_last") else torch.contiguous_format
-    layers = []
-    for a, b, stride in [(2, 64, 1), (64, 128, 2), (128, 128, 1), (128, 128, 1)]:
-        layers += [nn.Conv2d(a, b, 3, stride, 1), nn.ReLU(inplace=True), nn.GroupNorm(8, b)]
-    model = nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(128, 2))
-    descend = adam(model.to(memory_format=layout).parameters(), 1e-3)
-    x = torch.rand(2 * spec["batch_size"], 2, 28, 28).contiguous(memory_format=layout)
-    y = torch.randint(2, (len(x),))
-
-    def step() -> None:
-        risks = functional.cross_entropy(model(x), y, reduction="none").view(2, -1).mean(1)
-        descend(risks.mean() + 10 * risks.var(correction=0))
-
-    return timed_steps(step, spec["steps"])
