@@ -13,11 +13,11 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core as jax_core
 
 from rexjax.core import processor
 from rexjax.core.errors import check_choice
+from rexjax.core.fusion import apart
 
 T = TypeVar("T")
 PRECISIONS = ("float32", "bfloat16")
@@ -46,13 +46,17 @@ def exact(precision: str) -> contextlib.AbstractContextManager[Any]:
     return marking("highest" if precision == "bfloat16" else precision)
 
 
+def rounding() -> bool:
+    """Whether the products traced here are marked for bfloat16."""
+    return jax.config.jax_default_matmul_precision == "bfloat16"  # type: ignore[attr-defined]
+
+
 def _laid_out(operand: jax.Array, *groups: tuple[int, ...]) -> jax.Array:
     """In bfloat16, with each group of axes as one."""
     sizes = [math.prod(operand.shape[axis] for axis in group) for group in groups]
     return operand.astype(jnp.bfloat16).transpose(sum(groups, ())).reshape(sizes)
 
 
-@jax.jit
 def _plain(first: jax.Array, second: jax.Array) -> jax.Array:
     product = functools.partial(jnp.matmul, precision="default", preferred_element_type=jnp.float32)
     return product(first[0], second[0])[None] if len(first) == 1 else product(first, second)
@@ -65,7 +69,7 @@ def _product(first: jax.Array, second: jax.Array) -> jax.Array:
     Its CPU kernel takes only this layout. Left to itself, XLA folds transpositions into the
     product, which then runs in float32 or fails.
     """
-    return set_xla_metadata(_plain(first, second), inlineable="false")
+    return apart(_plain, first, second)
 
 
 @_product.def_vmap
@@ -77,6 +81,11 @@ def _(size: int, batched: list[bool], *operands: jax.Array) -> tuple[jax.Array, 
 
 def _free(ndim: int, *used: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(axis for axis in range(ndim) if axis not in sum(used, ()))
+
+
+def _moved(operand: Any, groups: tuple[tuple[int, ...], ...]) -> int:
+    """How many numbers `_laid_out` would transpose."""
+    return 0 if sum(groups, ()) == tuple(range(operand.ndim)) else operand.size
 
 
 def _in_bfloat16(equation: Any) -> Callable[[jax.Array, jax.Array], jax.Array] | None:
@@ -97,9 +106,19 @@ def _in_bfloat16(equation: Any) -> Callable[[jax.Array, jax.Array], jax.Array] |
     sides = (first, rows), (first, summed[0]), (second, columns)
     if min(math.prod(a.shape[axis] for axis in axes) for a, axes in sides) < _SHORTEST:
         return None
-    return lambda a, b: _product(
-        _laid_out(a, batch[0], rows, summed[0]), _laid_out(b, batch[1], summed[1], columns)
-    ).reshape(result.shape)
+    left, right = (batch[0], rows, summed[0]), (batch[1], summed[1], columns)
+    turned = (batch[1], columns, summed[1]), (batch[0], summed[0], rows)
+    # The product of the transposes is the transpose of the product, and may need less moving.
+    if (
+        _moved(first, left) + _moved(second, right)
+        <= _moved(second, turned[0]) + _moved(first, turned[1]) + result.size
+    ):
+        return lambda a, b: _product(_laid_out(a, *left), _laid_out(b, *right)).reshape(
+            result.shape
+        )
+    return lambda a, b: _product(_laid_out(b, *turned[0]), _laid_out(a, *turned[1])).mT.reshape(
+        result.shape
+    )
 
 
 def _rewritten(value: Any) -> Any:

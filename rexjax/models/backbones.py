@@ -56,11 +56,9 @@ class _Residual(nnx.Module):
             self.downsample.append(FrozenBatchNorm(channels))
 
     def __call__(self, x: jax.Array) -> jax.Array:
-        shortcut = x
-        for layer in self.downsample:
-            shortcut = layer(shortcut)
+        shortcut = self.downsample[0](x, self.downsample[1]) if self.downsample else x
         for index in range(1, self.count + 1):
-            x = getattr(self, f"bn{index}")(getattr(self, f"conv{index}")(x))
+            x = getattr(self, f"conv{index}")(x, getattr(self, f"bn{index}"))
             x = jax.nn.relu(x + shortcut if index == self.count else x)
         return x
 
@@ -82,7 +80,7 @@ class ResNet(nnx.Module):
             setattr(self, f"layer{stage + 1}", nnx.List(blocks))
 
     def __call__(self, pixels: jax.Array, dropout: Dropout = _keep) -> jax.Array:
-        x = max_pool(jax.nn.relu(self.bn1(self.conv1(_imagenet(pixels)))), 1)
+        x = max_pool(jax.nn.relu(self.conv1(_imagenet(pixels), self.bn1)), 1)
         for stage in range(1, 5):
             for block in getattr(self, f"layer{stage}"):
                 x = block(x)
@@ -136,8 +134,8 @@ class _Inverted(nnx.Module):
         self._bn1, self._bn2 = FrozenBatchNorm(wide, 1e-3), FrozenBatchNorm(outputs, 1e-3)
 
     def __call__(self, x: jax.Array) -> jax.Array:
-        y = jax.nn.relu6(self._bn0(self._expand_conv(x))) if self.expands else x
-        y = self._bn2(self._project_conv(jax.nn.relu6(self._bn1(self._depthwise_conv(y)))))
+        y = jax.nn.relu6(self._expand_conv(x, self._bn0)) if self.expands else x
+        y = self._project_conv(jax.nn.relu6(self._depthwise_conv(y, self._bn1)), self._bn2)
         return x + y if self.adds else y
 
 
@@ -166,10 +164,10 @@ class EfficientNetLite0(nnx.Module):
         self._conv_head, self._bn1 = Conv(inputs, 1280, 1, rngs=rngs), FrozenBatchNorm(1280, 1e-3)
 
     def __call__(self, pixels: jax.Array, dropout: Dropout = _keep) -> jax.Array:
-        x = jax.nn.relu6(self._bn0(self._conv_stem(pixels / 128 - 127 / 128)))
+        x = jax.nn.relu6(self._conv_stem(pixels / 128 - 127 / 128, self._bn0))
         for block in self._blocks:
             x = block(x)
-        return jax.nn.relu6(self._bn1(self._conv_head(x))).mean(axis=(1, 2))
+        return jax.nn.relu6(self._conv_head(x, self._bn1)).mean(axis=(1, 2))
 
 
 class Architecture(NamedTuple):

@@ -6,13 +6,23 @@ import jax
 import jax.numpy as jnp
 from flax import nnx
 
+from rexjax.models.channelwise import maxima
 from rexjax.models.convolution import convolve
-from rexjax.models.patches import Padding
+from rexjax.models.forms import flat, repeated, row_sums
+from rexjax.models.patches import Padding, Windows
 
 
 def _uniform(rngs: nnx.Rngs, shape: tuple[int, ...], inputs: int) -> nnx.Param:
     """PyTorch's default: uniform within `1 / sqrt(inputs)`."""
     return nnx.Param(jax.random.uniform(rngs.params(), shape, minval=-1) * inputs**-0.5)
+
+
+def _shifted(x: jax.Array, shift: jax.Array) -> jax.Array:
+    return (flat(x) + repeated(shift, len(flat(x)))).reshape(x.shape)
+
+
+def _scaled(x: jax.Array, scale: jax.Array) -> jax.Array:
+    return (flat(x) * repeated(scale, len(flat(x)))).reshape(x.shape)
 
 
 class Linear(nnx.Module):
@@ -48,7 +58,9 @@ class Conv(nnx.Module):
         self.weight = _uniform(rngs, shape, math.prod(shape[:3]))
         self.bias = _uniform(rngs, (outputs,), math.prod(shape[:3])) if bias else None
 
-    def __call__(self, x: jax.Array) -> jax.Array:
+    def __call__(self, x: jax.Array, norm: "FrozenBatchNorm | None" = None) -> jax.Array:
+        """The convolution, and then `norm` if there is one."""
+
         def edges(pixels: int) -> tuple[int, int]:
             if self.padding is not None:
                 return self.padding, self.padding
@@ -56,8 +68,16 @@ class Conv(nnx.Module):
             return total // 2, total - total // 2
 
         padding: Padding = edges(x.shape[1]), edges(x.shape[2])
-        y = convolve(x, self.weight[...], self.stride, padding)
-        return y if self.bias is None else y + self.bias[...]
+        kernel = self.weight[...]
+        if norm is None:
+            y = convolve(x, kernel, self.stride, padding)
+            return y if self.bias is None else _shifted(y, self.bias[...])
+        assert self.bias is None
+        scale, shift = norm.affine()
+        # The scale goes into the kernel or the outputs, whichever has fewer numbers.
+        if len(flat(kernel)) < len(flat(x)) // self.stride**2:
+            return _shifted(convolve(x, _scaled(kernel, scale), self.stride, padding), shift)
+        return _shifted(_scaled(convolve(x, kernel, self.stride, padding), scale), shift)
 
 
 class FrozenBatchNorm(nnx.Module):
@@ -69,9 +89,10 @@ class FrozenBatchNorm(nnx.Module):
         self.running_mean = nnx.BatchStat(jnp.zeros(channels))
         self.running_var = nnx.BatchStat(jnp.ones(channels))
 
-    def __call__(self, x: jax.Array) -> jax.Array:
+    def affine(self) -> tuple[jax.Array, jax.Array]:
+        """What it multiplies each channel by, and then adds. `Conv` applies them."""
         scale = self.weight[...] * jax.lax.rsqrt(self.running_var[...] + self.epsilon)
-        return x * scale + (self.bias[...] - self.running_mean[...] * scale)
+        return scale, self.bias[...] - self.running_mean[...] * scale
 
 
 class GroupNorm(nnx.Module):
@@ -82,17 +103,21 @@ class GroupNorm(nnx.Module):
         self.weight, self.bias = nnx.Param(jnp.ones(channels)), nnx.Param(jnp.zeros(channels))
 
     def __call__(self, x: jax.Array) -> jax.Array:
-        def group_mean(values: jax.Array) -> jax.Array:
-            grouped = values.mean(axis=(1, 2)).reshape(len(x), self.groups, -1)
-            spread = jnp.broadcast_to(grouped.mean(axis=2, keepdims=True), grouped.shape)
-            return spread.reshape(len(x), 1, 1, -1)
+        pixels = x.reshape(len(x), -1, x.shape[3])
+        count = pixels.shape[1]
 
-        mean = group_mean(x)
-        variance = jnp.maximum(group_mean(jnp.square(x)) - jnp.square(mean), 0)
-        scale = self.weight[...] * jax.lax.rsqrt(variance + 1e-5)
-        return x * scale + (self.bias[...] - mean * scale)
+        def group_mean(values: jax.Array) -> jax.Array:
+            grouped = (row_sums(values) / count).reshape(len(x), self.groups, -1)
+            spread = jnp.broadcast_to(grouped.mean(axis=2, keepdims=True), grouped.shape)
+            return spread.reshape(len(x), -1)
+
+        mean = group_mean(pixels)
+        variance = jnp.maximum(group_mean(jnp.square(pixels)) - jnp.square(mean), 0)
+        scale = self.weight[...][None] * jax.lax.rsqrt(variance + 1e-5)
+        shift = self.bias[...][None] - mean * scale
+        return (pixels * repeated(scale, count) + repeated(shift, count)).reshape(x.shape)
 
 
 def max_pool(x: jax.Array, padding: int = 0) -> jax.Array:
     """The maximum of 3×3 windows, at a stride of 2."""
-    return nnx.max_pool(x, (3, 3), (2, 2), ((padding, padding),) * 2)
+    return maxima(x, Windows(3, 2, ((padding, padding),) * 2))

@@ -32,6 +32,15 @@ def test_a_product_is_exact_for_the_rounded_operands(formula):
     assert np.abs(found - np.einsum(formula, a, b)).max() > 1e-3
 
 
+def test_a_product_is_turned_round_where_that_transposes_less():
+    a, b = normal(64, 48), normal(64, 16)
+    product = precision.mixed(
+        lambda *pair: jax.lax.dot_general(*pair, (([0], [0]), ([], []))), "bfloat16"
+    )
+    assert "bf16[1,16,64]" in str(jax.make_jaxpr(product)(a, b))
+    np.testing.assert_allclose(product(a, b), rounded(a).T @ rounded(b), atol=1e-5)
+
+
 @pytest.mark.parametrize("axes", [(0, None), (None, 1), (2, 0)])
 def test_under_vmap(axes):
     a, b = (

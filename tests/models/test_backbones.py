@@ -10,50 +10,7 @@ import safetensors.numpy
 from PIL import Image
 
 from rexjax import InputError
-from rexjax.models import convolution, patches, winograd
 from rexjax.models.weights import Backbone, to_torch_layout
-
-
-@pytest.mark.parametrize(
-    ("kernel", "stride", "padding"),
-    [
-        ((3, 3, 4, 6), 1, ((1, 1), (1, 1))),
-        ((5, 5, 4, 6), 1, ((2, 2), (0, 3))),
-        ((3, 3, 4, 16), 1, ((0, 2), (1, 0))),
-        ((7, 7, 4, 3), 4, ((2, 2), (2, 2))),
-        ((1, 1, 4, 5), 2, ((0, 0), (0, 0))),
-        ((5, 5, 1, 4), 2, ((1, 2), (2, 2))),
-    ],
-)
-def test_the_cpus_convolution_equals_xlas(kernel, stride, padding, monkeypatch):
-    monkeypatch.setattr(patches, "_CHUNK_BYTES", 40_000)  # Several chunks, the last padded.
-    monkeypatch.setattr(winograd, "_CHANNELS", 4)
-    rng = np.random.default_rng(0)
-    x, kernels = rng.normal(size=(7, 10, 9, 4)), rng.normal(size=(2, *kernel)) / 8
-
-    def derivatives(function):
-        def loss(x, kernel):
-            return jnp.sin(function(x, kernel, stride, padding)).mean()
-
-        def both(kernel):
-            second = jax.grad(lambda k: jnp.sum(jax.grad(loss, 1)(x, k) ** 2))(kernel)
-            return jax.value_and_grad(loss, (0, 1))(x, kernel), second
-
-        return jax.tree.leaves(jax.jit(jax.vmap(both))(kernels))
-
-    for found, expected in zip(
-        *map(derivatives, (convolution.convolve, convolution.native)), strict=True
-    ):
-        np.testing.assert_allclose(found, expected, atol=2e-6)
-
-
-def test_only_a_cpu_gets_patches():
-    traced = jax.jit(lambda x, k: convolution.convolve(x, k, 1, ((1, 1), (1, 1)))).trace(
-        jnp.ones((1, 4, 4, 2)), jnp.ones((3, 3, 2, 2))
-    )
-    for platform in ("cpu", "cuda", "tpu"):
-        text = traced.lower(lowering_platforms=(platform,)).as_text()
-        assert ("stablehlo.convolution" in text) == (platform != "cpu")
 
 
 def test_lite0_matches_the_reference_features(shared):

@@ -2,32 +2,124 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from flax import nnx
 
-from rexjax.core.dropout import dropout
-from rexjax.models import tinted
+from rexjax.models import convolution, layers, patches, winograd
 
 
-@pytest.mark.parametrize("tints", [[[0, 1]] * 3, [[1, 1]] * 3, [[1, 0], [0, 1], [0, 1]]])
-def test_both_projections_equal_the_full_image(tints):
+@pytest.mark.parametrize(
+    ("kernel", "stride", "padding"),
+    [
+        ((3, 3, 4, 6), 1, ((1, 1), (1, 1))),
+        ((5, 5, 4, 6), 1, ((2, 2), (0, 3))),
+        ((3, 3, 4, 16), 1, ((0, 2), (1, 0))),
+        ((7, 7, 4, 3), 4, ((2, 2), (2, 2))),
+        ((1, 1, 4, 5), 2, ((0, 0), (0, 0))),
+        ((5, 5, 1, 4), 2, ((1, 2), (2, 2))),
+        ((3, 3, 1, 4), 1, ((1, 1), (1, 1))),
+        ((3, 3, 1, 4), 2, ((0, 1), (0, 0))),
+    ],
+)
+def test_the_cpus_convolution_equals_xlas(kernel, stride, padding, monkeypatch):
+    monkeypatch.setattr(patches, "_CHUNK_BYTES", 20_000)  # Several chunks, the last padded.
+    monkeypatch.setattr(winograd, "_CHANNELS", 4)
     rng = np.random.default_rng(0)
-    x = (rng.integers(0, 256, (3, 196), np.uint8), np.array(tints, np.uint8))
-    kernel = rng.normal(size=(392, 4)).astype(np.float32)
-    image = np.hstack([x[0] * x[1][:, :1], x[0] * x[1][:, 1:]]) / 255
-    for project in (tinted.project, tinted.project_sorted):
-        value, pull = jax.vjp(lambda k, f=project: f(x, k), kernel)
-        np.testing.assert_allclose(value, image @ kernel, atol=1e-4)
-        np.testing.assert_allclose(pull(value)[0], image.T @ value, atol=1e-4)
+    x, kernels = rng.normal(size=(7, 10, 9, 4)), rng.normal(size=(2, *kernel)) / 8
+
+    def derivatives(function):
+        def loss(x, kernel):
+            return jnp.sin(function(x, kernel, stride, padding)).mean()
+
+        def both(kernel):
+            second = jax.grad(lambda k: jnp.sum(jax.grad(loss, 1)(x, k) ** 2))(kernel)
+            return jax.value_and_grad(loss, (0, 1))(x, kernel), second
+
+        return jax.tree.leaves(jax.jit(jax.vmap(both))(kernels))
+
+    for found, expected in zip(
+        *map(derivatives, (convolution.convolve, convolution.native)), strict=True
+    ):
+        np.testing.assert_allclose(found, expected, atol=2e-6)
 
 
-def test_jitter_moves_its_share_by_one_pixel():
-    pixels = jnp.zeros((4000, 196), jnp.uint8).at[:, 75].set(9)
-    moved = np.argmax(tinted.jitter(jax.random.key(0), pixels, 0.4), axis=1) - 75
-    offsets, counts = np.unique(moved, return_counts=True)
-    assert offsets.tolist() == [-14, -1, 0, 1, 14]
-    np.testing.assert_allclose(counts / 4000, [0.1, 0.1, 0.6, 0.1, 0.1], atol=0.025)
+def test_only_a_cpu_gets_patches():
+    traced = jax.jit(lambda x, k: convolution.convolve(x, k, 1, ((1, 1), (1, 1)))).trace(
+        jnp.ones((1, 4, 4, 2)), jnp.ones((3, 3, 2, 2))
+    )
+    for platform in ("cpu", "cuda", "tpu"):
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        assert ("stablehlo.convolution" in text) == (platform != "cpu")
 
 
-def test_dropout_keeps_the_mean():
-    dropped = dropout(jax.random.key(0), jnp.ones((301, 333)), 0.3)
-    assert np.mean(dropped == 0) == pytest.approx(0.3, abs=0.01)
-    assert dropped.mean() == pytest.approx(1, abs=0.01)
+def assert_same_with_gradients(found, expected, *arguments, atol=1e-5):
+    def derivatives(function):
+        loss = jax.grad(lambda own: jnp.sin(function(*own)).sum())
+        return jax.tree.leaves(jax.jit(lambda own: (function(*own), loss(own)))(arguments))
+
+    for pair in zip(*map(derivatives, (found, expected)), strict=True):
+        np.testing.assert_allclose(*pair, atol=atol * np.abs(pair[1]).max())
+
+
+def normal(*shape):
+    return np.random.default_rng(shape).standard_normal(shape, np.float32)
+
+
+@pytest.mark.parametrize("side", [2, 4])
+def test_both_sizes_of_tile_give_xlas_convolution(side):
+    assert_same_with_gradients(
+        lambda x, kernel: winograd.convolve(x, kernel, side),
+        lambda x, kernel: convolution.native(x, kernel, 1, ((1, 1), (1, 1))),
+        normal(2, 7, 5, 3),
+        normal(3, 3, 3, 4) / 4,
+    )
+
+
+def test_the_larger_tiles_are_for_float32_and_many_pixels():
+    def side(images):
+        windows = patches.Windows(3, 1, ((1, 1), (1, 1)))
+        return winograd.best_side(np.ones((images, 8, 8, 32)), np.ones((3, 3, 32, 32)), windows)
+
+    assert [side(1), side(4), side(16)] == [None, 2, 4]
+    with jax.default_matmul_precision("bfloat16"):
+        assert side(16) == 2
+
+
+@pytest.mark.parametrize("padding", [0, 1])
+def test_pooling_equals_flaxs_even_where_pixels_tie(padding):
+    assert_same_with_gradients(
+        lambda x: layers.max_pool(x, padding),
+        lambda x: nnx.max_pool(x, (3, 3), (2, 2), ((padding, padding),) * 2),
+        normal(2, 8, 7, 3).round() - 3,
+    )
+
+
+@pytest.mark.parametrize("pixels", [2, 6], ids=["in the outputs", "in the kernel"])
+def test_a_frozen_norm_gives_its_formula_wherever_its_scale_goes(pixels):
+    mean, variance = normal(5), 1 + normal(1, 5)[0] ** 2
+
+    def found(x, kernel, scale, bias):
+        conv, norm = layers.Conv(3, 5, 3, 1, 1, rngs=nnx.Rngs(0)), layers.FrozenBatchNorm(5)
+        conv.weight[...], norm.weight[...], norm.bias[...] = kernel, scale, bias
+        norm.running_mean[...], norm.running_var[...] = mean, variance
+        return conv(x, norm)
+
+    def expected(x, kernel, scale, bias):
+        y = convolution.native(x, kernel, 1, ((1, 1), (1, 1)))
+        return (y - mean) / np.sqrt(variance + 1e-5) * scale + bias
+
+    arguments = normal(2, pixels, pixels, 3), normal(3, 3, 3, 5) / 4, *normal(2, 5)
+    assert_same_with_gradients(found, expected, *arguments)
+
+
+def test_group_norm_equals_flaxs():
+    def found(x, scale, bias):
+        norm = layers.GroupNorm(2, 6)
+        norm.weight[...], norm.bias[...] = scale, bias
+        return norm(x)
+
+    def expected(x, scale, bias):
+        norm = nnx.GroupNorm(6, 2, epsilon=1e-5, rngs=nnx.Rngs(0))
+        norm.scale[...], norm.bias[...] = scale, bias
+        return norm(x)
+
+    assert_same_with_gradients(found, expected, normal(3, 4, 5, 6), *normal(2, 6))
