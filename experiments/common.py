@@ -51,7 +51,7 @@ def define_flags(
     flag("integer", "first_seed", 0, "The first seed; the rest follow it.", 0, 2**31 - 100_001)
     flag("string", "workdir", f"runs/{name}", "Where records, checkpoints and plots go.")
     flag("enum", "format", "table", list(formats.FORMATS), "What to print.")
-    flag("integer", "memory_budget", None, "MiB for one vmapped batch of runs on one device.", 1)
+    flag("integer", "memory_budget", None, "MiB for the runs that are on one device at once.", 1)
     flag("float", "checkpoint_seconds", 60.0, "How often unfinished runs are saved.", 0)
     flag("float", "time_limit", None, "Seconds after which to stop and report finished runs.", 0)
     flag("boolean", "recompute", False, "Run everything again, whatever the work directory holds.")

@@ -27,21 +27,27 @@ def default_budget(device: Any) -> int:
     return limit // 2 if limit and device.platform != "cpu" else CPU_BUDGET
 
 
-def width_for(function: Callable[[Any, Any], Any], lane: Any, shared: Any, budget: int) -> int:
-    """How many runs of `function(lane, shared)` fit in `budget` bytes: a power of two.
-
-    A run's memory is bounded by its inputs, its outputs and one copy of every intermediate value.
-    """
+def run_bytes(function: Callable[[Any, Any], Any], lane: Any, shared: Any) -> int:
+    """A bound on one run's memory: its inputs, its outputs, and one copy of every value between."""
     jaxpr = jax.make_jaxpr(function)(lane, shared).jaxpr
     own = jaxpr.invars[: len(jax.tree.leaves(lane))]
-    size = cost.memory(jaxpr) + cost.size([*own, *jaxpr.outvars])
-    fits = min(max(budget // max(size, 1), 1), MAX_WIDTH)
+    return max(cost.memory(jaxpr) + cost.size([*own, *jaxpr.outvars]), 1)
+
+
+def width_for(size: int, budget: int) -> int:
+    """How many runs of `size` bytes go in one batch: a power of two."""
+    fits = min(max(budget // size, 1), MAX_WIDTH)
     return 1 << (fits.bit_length() - 1)
 
 
-def narrowed(width: int, runs: int, work: float) -> int:
-    """The width for a sweep of so many runs, each of so much `cost.work`."""
-    return width if width * work < _CHEAP else min(width, 1 << (runs - 1).bit_length())
+def narrowed(width: int, runs: int, work: float, platform: str) -> int:
+    """The width for a sweep of so many runs, each of so much `cost.work`.
+
+    On a CPU costly runs make two batches at least, for two cores. That holds however many cores
+    there are, so that their number does not change the rounding.
+    """
+    batch = -(-runs // 2) if platform == "cpu" else runs
+    return width if width * work < _CHEAP else min(width, 1 << (batch - 1).bit_length())
 
 
 def stack(trees: Sequence[Any], size: int) -> Any:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rexjax.core.config import Config
-from rexjax.engine import cost, lanes
+from rexjax.engine import cores, cost, lanes
 from rexjax.engine.experiment import Experiment, Stage, join_data
 from rexjax.engine.whole_numbers import Arithmetic
 
@@ -72,10 +72,11 @@ def segment_length(states: Any, steps: int, started: float, seconds: float) -> i
 
 
 class _Part(NamedTuple):
-    """One of a stage's functions, as `function(lane, shared)`, and how many runs of it fit."""
+    """One of a stage's functions, as `function(lane, shared)`, a run's bytes, and how many fit."""
 
     function: Callable[[Any, Any], Any]
     traced: Any
+    size: int
     fits: int
     arithmetic: Arithmetic
 
@@ -84,13 +85,15 @@ def _part(function: Callable[[Any, Any], Any], lane: Any, shared: Any, budget: i
     traced = jax.make_jaxpr(function)(lane, shared)
     *before, (seed, numeric, _) = lane
     arithmetic = Arithmetic(traced, len(jax.tree.leaves((before, seed))), numeric)
-    return _Part(function, traced, lanes.width_for(function, lane, shared, budget), arithmetic)
+    size = lanes.run_bytes(function, lane, shared)
+    return _Part(function, traced, size, lanes.width_for(size, budget), arithmetic)
 
 
 class Program:
     """A stage's `begin`, `advance` and `measure`, each compiled once and taking `size` runs.
 
-    A run's *inputs* are its seed, its numeric settings and its own data, if it has any.
+    A run's *inputs* are its seed, its numeric settings and its own data, if it has any. Stacked
+    runs are a list of batches. On one CPU device there is a batch for each core, and else one.
     """
 
     def __init__(
@@ -101,10 +104,11 @@ class Program:
         example: tuple[Any, Any],
         shared: Any,
         devices: Sequence[Any],
-        budget: int,
+        given_budget: int | None,
         measured: bool,
     ) -> None:
         """`example` is one run's `(previous_state, inputs)`."""
+        budget = given_budget or lanes.default_budget(devices[0])
 
         def call(function: Callable[..., Any], inputs: Any, common: Any, *leading: Any) -> Any:
             _, numeric, own = inputs
@@ -137,6 +141,7 @@ class Program:
             self._parts["measure"] = _part(measure, (shape, example[1]), shared, budget)
         self.segment = 4
         self._shared, self._devices = shared, devices
+        self._whole_budget = given_budget or cores.budget()
         self._quick = bool(static.get("quick_compile"))
         self._main = self._parts["advance" if stage.advance else "begin"]
         self._widths: dict[tuple[int, int], int] = {}
@@ -144,9 +149,15 @@ class Program:
         self._compile(self._main.fits)
 
     def _compile(self, width: int) -> None:
-        self.size = width * len(self._devices)
+        self._batch, batches = width * len(self._devices), 1
+        if [device.platform for device in self._devices] == ["cpu"]:
+            each = max(part.size * min(width, part.fits) for part in self._parts.values())
+            batches = max(min(cores.count(), self._whole_budget // each), 1)
+        self.size = self._batch * batches
         self._compiled = {
-            name: lanes.over_lanes(part.function, width, part.fits, self._devices, self._quick)
+            name: cores.SideBySide(
+                lanes.over_lanes(part.function, width, part.fits, self._devices, self._quick)
+            )
             for name, part in self._parts.items()
         }
 
@@ -155,7 +166,8 @@ class Program:
         if (runs, steps) not in self._widths:
             turns = steps if "advance" in self._parts else math.inf
             work = cost.work(self._main.traced.jaxpr, turns)
-            self._widths[runs, steps] = lanes.narrowed(self._main.fits, runs, work)
+            platform = self._devices[0].platform
+            self._widths[runs, steps] = lanes.narrowed(self._main.fits, runs, work, platform)
         if (width := self._widths[runs, steps]) == self._main.fits:
             return self
         if width not in self._narrower:
@@ -168,26 +180,32 @@ class Program:
         for part in self._parts.values():
             part.arithmetic.check(numeric)
 
-    def stack(self, trees: Sequence[Any]) -> Any:
+    def stack(self, trees: Sequence[Any]) -> list[Any]:
         """Puts up to `size` runs' pytrees on the devices."""
-        return lanes.place(lanes.stack(trees, self.size), self._devices, lanes=True)
+        groups = (trees[i : i + self._batch] for i in range(0, len(trees), self._batch))
+        stacked = (lanes.stack(group, self._batch) for group in groups)
+        return [lanes.place(each, self._devices, lanes=True) for each in stacked]
 
-    def unstack(self, states: Any, count: int) -> list[Any]:
+    def unstack(self, states: Sequence[Any], count: int) -> list[Any]:
         """The first `count` runs' states, on the host."""
-        return lanes.unstack(states, count)
+        counts = (min(left, self._batch) for left in range(count, 0, -self._batch))
+        return [run for pair in zip(states, counts, strict=True) for run in lanes.unstack(*pair)]
+
+    def _call(self, name: str, *arguments: Sequence[Any]) -> list[Any]:
+        return self._compiled[name]([*zip(*arguments, strict=True)], self._shared)
 
     def begin(self, previous: Any, inputs: Any) -> Any:
         """The states at the start of the stage."""
-        return self._compiled["begin"]((previous, inputs), self._shared)
+        return self._call("begin", previous, inputs)
 
     def advance(self, states: Any, steps: Sequence[int], inputs: Any) -> Any:
         """Moves each run on by its own number of steps, and tunes `segment` to the speed seen."""
         counts = self.stack([np.int32(count) for count in steps])
         started = time.perf_counter()
-        states = self._compiled["advance"]((states, counts, inputs), self._shared)
+        states = self._call("advance", states, counts, inputs)
         self.segment = segment_length(states, max(steps), started, _SEGMENT_SECONDS)
         return states
 
     def measure(self, states: Any, inputs: Any, count: int) -> list[Any]:
         """The first `count` runs' metrics."""
-        return lanes.unstack(self._compiled["measure"]((states, inputs), self._shared), count)
+        return self.unstack(self._call("measure", states, inputs), count)

@@ -109,7 +109,7 @@ class Runner:
         self._experiment, self._configs, self._namespace = experiment, configs, namespace
         self._checkpoints, self._checkpoint_seconds = checkpoints, checkpoint_seconds
         self._devices = list(devices or jax.local_devices())
-        self._budget = memory_budget or lanes.default_budget(self._devices[0])
+        self._budget = memory_budget
         self.on_step: Callable[[Sequence[Node]], None] = lambda nodes: None
         self._deadline = deadline
         self._programs: dict[Any, AnyProgram] = experiment._programs

@@ -64,7 +64,7 @@ def sweep(
       static: the numeric settings of a `run` function that must stay Python numbers, such as
         those that change shapes.
       workdir: where to keep records and checkpoints. Runs already there are not repeated.
-      memory_budget: bytes for one batch of runs on one device.
+      memory_budget: bytes for the runs that are on one device at once.
       devices: the devices to shard runs over; by default, all of this host's.
       checkpoint_seconds: how often unfinished runs are saved.
       time_limit: seconds after which to stop and return only the finished runs.

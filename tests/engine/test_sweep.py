@@ -42,7 +42,8 @@ def test_the_budget_cuts_the_batch():
     def megabyte(lane, shared):
         return jnp.zeros(2**18)[lane]
 
-    widths = [lanes.width_for(megabyte, np.int32(0), None, mib * 2**20) for mib in (0, 5, 10**6)]
+    size = lanes.run_bytes(megabyte, np.int32(0), None)
+    widths = [lanes.width_for(size, mib * 2**20) for mib in (0, 5, 10**6)]
     assert widths == [1, 4, lanes.MAX_WIDTH]
 
 
@@ -54,7 +55,8 @@ def test_the_budget_cuts_the_batch():
     ],
 )
 def test_the_budget_counts_what_a_scan_stacks_and_a_scatter_makes(megabyte):
-    width = lanes.width_for(lambda x, _: megabyte(x).sum(), np.float32(0), None, 7 * 2**20)
+    size = lanes.run_bytes(lambda x, _: megabyte(x).sum(), np.float32(0), None)
+    width = lanes.width_for(size, 7 * 2**20)
     assert width == 4
 
 
@@ -90,7 +92,7 @@ def test_costly_padding_is_cut_by_the_whole_sweep_and_not_by_what_is_left(tmp_pa
 
     sizes, stack = [], lanes.stack
     monkeypatch.setattr(lanes, "stack", lambda trees, n: sizes.append(n) or stack(trees, n))
-    assert [sweep(1), sweep(2), sweep(3)] == [1, 2, 4]
+    assert [sweep(1), sweep(3), sweep(5)] == [1, 2, 4]
 
 
 def test_work_follows_the_length_of_loops():
@@ -98,7 +100,8 @@ def test_work_follows_the_length_of_loops():
         loop = jax.make_jaxpr(lambda x: jax.lax.scan(lambda y, _: (y + 1, None), x, length=length))
         return cost.work(loop(np.ones(250, np.float32)).jaxpr, 1)
 
-    assert [lanes.narrowed(64, 3, work(length)) for length in (10, 10**6)] == [64, 4]
+    assert [lanes.narrowed(64, 3, work(length), "gpu") for length in (10, 10**6)] == [64, 4]
+    assert [lanes.narrowed(64, 3, work(length), "cpu") for length in (10, 10**6)] == [64, 2]
 
 
 def test_a_warm_up_is_computed_once_and_a_run_ignores_its_neighbours(toy):
