@@ -1,10 +1,12 @@
-"""XLA's options for a sweep's programs on a CPU. They change speed and rounding, and nothing else.
+"""XLA's options for training programs on a CPU. They change speed and rounding, and nothing else.
 
 An option is left out if this version of XLA does not know it, or if `XLA_FLAGS` sets it.
 """
 
 import functools
 import os
+from collections.abc import Mapping
+from platform import machine
 
 import jax
 
@@ -16,6 +18,11 @@ _OWN_SUMS = {
     "xla_cpu_experimental_ynn_fusion_type": (
         "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT,LIBRARY_FUSION_TYPE_INDIVIDUAL_CONVOLUTION"
     )
+}
+# That library takes a stack of small products on one core, and Winograd's tiles are such a stack.
+# XLA's other one spreads it, but has nothing for bfloat16, and has been timed only on x86.
+_SPREAD_PRODUCTS = {
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_CONVOLUTION"
 }
 
 
@@ -32,6 +39,19 @@ def options(platform: str, *, quick: bool) -> dict[str, str | bool]:
     """The `compiler_options` of `jax.jit` for one program."""
     if platform != "cpu":
         return {}
-    wanted = {**(_QUICK if quick else {}), **_OWN_SUMS}
+    return _usable({**(_QUICK if quick else {}), **_OWN_SUMS})
+
+
+def for_images(precision: str) -> dict[str, str | bool]:
+    """The `compiler_options` for one of our image networks, on the default device."""
+    usual = options(platform := jax.default_backend(), quick=False)
+    spread = (platform, precision) == ("cpu", "float32") and machine().lower() in (
+        "x86_64",
+        "amd64",
+    )
+    return usual | _usable(_SPREAD_PRODUCTS) if spread else usual
+
+
+def _usable(wanted: Mapping[str, str | bool]) -> dict[str, str | bool]:
     own = os.environ.get("XLA_FLAGS", "")
     return {k: v for k, v in wanted.items() if k not in own and _known(k, v)}

@@ -1,7 +1,8 @@
-"""The recipe for a whole network, fed from the host one batch at a time."""
+"""The recipe for a whole network, fed from the host a few batches at a time."""
 
 import contextlib
 import functools
+import itertools
 import json
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -14,12 +15,16 @@ from rexjax.core.domains import Domains
 from rexjax.core.dropout import dropout
 from rexjax.core.forward import Stateful, predictions, summaries
 from rexjax.core.readout import adapts
+from rexjax.engine import lanes, tuning
 from rexjax.engine.recipe import Phase, Recipe, Splits, Trained
 from rexjax.engine.runner import jsonable
 from rexjax.engine.team import Team
 from rexjax.io.images.stream import Pipeline, in_one_domain
 from rexjax.methods.auxiliary import dense_layers
 from rexjax.models.weights import Backbone, Weights, is_statistic
+
+# XLA asks the system for a call's working memory anew each time, so a call takes several steps.
+STEPS_A_CALL = 4
 
 
 def chunk_size() -> int:
@@ -117,6 +122,7 @@ class StreamedRecipe(Recipe):
             self._programs[name] = jax.jit(
                 lambda own, *rest: function(static | own, *rest),
                 out_shardings=self._team and self._team.whole,
+                compiler_options=tuning.for_images(settings.get("precision", "float32")),
             )
         return functools.partial(self._programs[name], numeric)
 
@@ -128,8 +134,13 @@ class StreamedRecipe(Recipe):
         # The trainer is given one batch, and takes every row.
         return {"chunk_size": chunk_size(), "mesh": self._team and self._team.mesh}
 
-    def _step(self, settings: Phase, state: Any, batch: Domains) -> Any:
-        return self.trainer(settings, {}, state.key).step(state, batch)[0]
+    def _steps(self, settings: Phase, state: Any, batches: Domains, count: jax.Array) -> Any:
+        trainer = self.trainer(settings, {}, state.key)
+
+        def step(index: jax.Array, state: Any) -> Any:
+            return trainer.step(state, jax.tree.map(lambda each: each[index], batches))[0]
+
+        return jax.lax.fori_loop(0, count, step, state)
 
     def _forward(self, settings: Phase, params: Any, pixels: jax.Array, *context: Any) -> jax.Array:
         pixels = split_rows(pixels, self._team.mesh if self._team else None)
@@ -140,11 +151,13 @@ class StreamedRecipe(Recipe):
         return summaries(self.model(settings, {})[1], params, None, pixels)
 
     def advance(self, state: Any, steps: Any, settings: Phase, data: Splits) -> Any:
-        step, seed = self._compiled(self._step, settings), jax.random.key_data(state.key).tolist()
+        run, seed = self._compiled(self._steps, settings), jax.random.key_data(state.key).tolist()
         size, first = settings["batch_size"], int(state.step)
-        for batch in self._pipeline.batches(data["train"], size, seed, first, steps):
+        batches = self._pipeline.batches(data["train"], size, seed, first, steps)
+        while some := [*itertools.islice(batches, STEPS_A_CALL)]:
+            stacked = lanes.stack(some, STEPS_A_CALL)
             jax.block_until_ready(state.step)  # Or the batches would pile up ahead of the device.
-            state = step(state, batch)
+            state = run(state, stacked, np.int32(len(some)))
         return state
 
     def logits(self, model: Trained, settings: Phase, data: Splits, split: Domains) -> Any:
