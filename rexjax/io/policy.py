@@ -36,7 +36,12 @@ def best_action(actor: Any, features: jax.Array) -> jax.Array:
 
 def sample_action(actor: Any, features: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
     """An action from the actor's squashed Gaussian, and its log density."""
-    mean, spread = jnp.split(forward(actor, features), 2, axis=-1)
+    return draw_action(forward(actor, features), key)
+
+
+def draw_action(outputs: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`sample_action`, from the actor's outputs."""
+    mean, spread = jnp.split(outputs, 2, axis=-1)
     log_std = _LOG_STD[0] + (_LOG_STD[1] - _LOG_STD[0]) * (jnp.tanh(spread) + 1) / 2
     noise = jax.random.normal(key, mean.shape)
     raw = mean + jnp.exp(log_std) * noise

@@ -16,7 +16,7 @@ from rexjax.core import schedules
 from rexjax.core.precision import mixed
 from rexjax.core.protocol import Outputs
 from rexjax.core.transforms import where
-from rexjax.io.policy import encode, forward, sample_action
+from rexjax.io.policy import draw_action, encode, forward
 from rexjax.methods import irm, regret, rex
 from rexjax.methods.auxiliary import dense_layers
 from rexjax.tasks.control.config import ControlConfig
@@ -99,10 +99,19 @@ def values(critics: Any, features: jax.Array, action: jax.Array) -> jax.Array:
     return jnp.stack([forward(critic, inputs)[..., 0] for critic in critics])
 
 
-def critic_target(agent: Agent, batch: Sequence, key: jax.Array, discount: Any) -> jax.Array:
-    """`reward + discount * (min(Q1', Q2') - temperature * log pi)`, unless a step is terminal."""
+def critic_target(
+    agent: Agent, batch: Sequence, key: jax.Array, discount: Any, known: jax.Array | None = None
+) -> jax.Array:
+    """`reward + discount * (min(Q1', Q2') - temperature * log pi)`, unless a step is terminal.
+
+    `known` has the actor's outputs for all but the last observation, if they are at hand.
+    """
     following, params = batch.obs[..., 1:, :], agent.params
-    action, log_density = sample_action(params["actor"], encode(params["encoder"], following), key)
+    unknown = following if known is None else following[..., -1:, :]
+    outputs = forward(params["actor"], encode(params["encoder"], unknown))
+    if known is not None:
+        outputs = jnp.concatenate([known[..., 1:, :], outputs], axis=-2)
+    action, log_density = draw_action(outputs, key)
     features = encode(agent.target["encoder"], following)
     value = values(agent.target["critics"], features, action).min(axis=0)
     soft = value - jnp.exp(params["log_temperature"]) * log_density
@@ -187,7 +196,9 @@ def update(
         settings = settings | {"l2": l2}
     steps, discount = transitions(batch, settings)
     old, obs = agent.params, steps.obs[..., :-1, :]
-    target = critic_target(agent, steps, target_key, discount)
+    features, to_encoder = jax.vjp(lambda encoder: encode(encoder, obs), old["encoder"])
+    acted, to_actor = jax.vjp(lambda actor: forward(actor, features), old["actor"])
+    target = critic_target(agent, steps, target_key, discount, acted)
 
     def descend(agent: Agent, name: str, grads: Params) -> Agent:
         own = _part(agent.params, name)
@@ -198,11 +209,10 @@ def update(
         params = agent.params | optax.apply_updates(own, updates)  # type: ignore[operator]
         return agent._replace(params=params, opt_states=agent.opt_states | {name: state})
 
-    def critic_loss(params: Params) -> tuple[jax.Array, jax.Array]:
-        features = encode(params["encoder"], obs)
+    def critic_loss(params: Params, features: jax.Array) -> jax.Array:
         errors = values(params["critics"], features, steps.action) - target[None]
         l1 = sum(jnp.abs(kernel).sum() for kernel, _ in params["encoder"])
-        return 2 * jnp.mean(jnp.square(errors)) + settings["l1"] * l1, features
+        return 2 * jnp.mean(jnp.square(errors)) + settings["l1"] * l1
 
     def model_loss(params: Params) -> jax.Array:
         weight = schedules.waterfall(
@@ -217,18 +227,20 @@ def update(
             with_regret=settings.get("regret", False),
         )
 
-    grads, features = jax.grad(critic_loss, has_aux=True)(_part(old, "critic"))
+    grads, back = jax.grad(critic_loss, (0, 1))(_part(old, "critic"), features)
+    grads["encoder"] = optax.tree.add(grads["encoder"], *to_encoder(back))
     agent = descend(agent, "critic", grads)
     agent = descend(agent, "reward", jax.grad(model_loss)(_part(old, "reward")))
     temperature = jnp.exp(old["log_temperature"])
 
-    def actor_loss(params: Params) -> tuple[jax.Array, jax.Array]:
-        action, log_density = sample_action(params["actor"], features, actor_key)
+    def actor_loss(outputs: jax.Array) -> tuple[jax.Array, jax.Array]:
+        action, log_density = draw_action(outputs, actor_key)
         value = values(old["critics"], features, action).min(axis=0)
         return jnp.mean(temperature * log_density - value), -log_density.mean()
 
     def improve(agent: Agent) -> Agent:
-        grads, entropy = jax.grad(actor_loss, has_aux=True)(_part(old, "actor"))
+        back, entropy = jax.grad(actor_loss, has_aux=True)(acted)
+        grads = {"actor": to_actor(back)[0]}
         excess = entropy + batch.action.shape[-1]  # The aim is minus the number of actions.
         return descend(
             descend(agent, "actor", grads), "temperature", {"log_temperature": temperature * excess}

@@ -43,6 +43,16 @@ def test_the_critic_target_by_hand():
     np.testing.assert_allclose(sac.critic_target(agent, batch, KEY, 0.9), expected, rtol=1e-6)
 
 
+def test_the_actors_known_outputs_give_the_same_target():
+    one, actor = linear([[1]], [0]), linear([[0.3, -0.2]], [0, 0])
+    params = {"encoder": one, "actor": actor, "log_temperature": jnp.log(0.5)}
+    agent = sac.Agent(params, {"encoder": one, "critics": [linear([[1], [2]], [1])]}, {}, 0)
+    obs = jnp.array([[9.0], [0.5], [1.5], [7.0]])
+    given = agent, Sequence(obs, jnp.zeros((3, 1)), jnp.ones(3), jnp.zeros(3)), KEY, 0.9
+    found = sac.critic_target(*given, policy.forward(actor, obs[:-1]))
+    np.testing.assert_allclose(found, sac.critic_target(*given), rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("method", "penalty"),
     [("erm", 0), ("irm", (4**2 + 12**2) / 2), ("vrex", 1.5**2), ("mm_rex", 3), ("oracle", 0)],
