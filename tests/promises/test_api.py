@@ -105,6 +105,7 @@ def test_importing_is_light():
         "import sys, rexjax\n"
         "from jax._src import xla_bridge\n"
         "heavy = {'flax', 'matplotlib', 'tensorflow_datasets', 'orbax', 'pyarrow', 'pandas'}\n"
+        "heavy |= {'scipy.optimize'}\n"
         "print(sorted(heavy & sys.modules.keys()), xla_bridge.backends_are_initialized())"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[] False\n"

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize, special
+import scipy  # Its parts load when they are first used, which keeps `import rexjax` quick.
 
 from rexjax.core.errors import check_choice
 
@@ -37,7 +37,9 @@ def means(outputs: np.ndarray, loss: str) -> np.ndarray:
     """What `outputs` expect `targets` to be."""
     if loss == "regression":
         return outputs
-    return special.expit(outputs) if loss == "binary" else special.softmax(outputs, axis=1)
+    return (
+        scipy.special.expit(outputs) if loss == "binary" else scipy.special.softmax(outputs, axis=1)
+    )
 
 
 def losses(outputs: np.ndarray, y: np.ndarray, loss: str) -> np.ndarray:
@@ -86,7 +88,7 @@ def _newton(
         matrix = curvature(params)
         # Damping settles the directions that nothing determines, such as a repeated column.
         matrix[np.diag_indices_from(matrix)] += 1e-10 * matrix.diagonal() + 1e-14
-        step = linalg.lu_solve(linalg.lu_factor(matrix), gradient)
+        step = scipy.linalg.lu_solve(scipy.linalg.lu_factor(matrix), gradient)
         promised = gradient @ step
         if steps == 1 or promised < 1e-7:
             return params - step
@@ -154,6 +156,8 @@ def fit(
     params = (np.zeros(shape) if start is None else np.vstack([start.bias, start.kernel])).ravel()
     if loss == "multiclass" and params.size > _NEWTON_WEIGHTS:
         options = {"maxiter": 300, "ftol": 1e-8}
-        found = optimize.minimize(objective, params, jac=True, method="L-BFGS-B", options=options)
+        found = scipy.optimize.minimize(
+            objective, params, jac=True, method="L-BFGS-B", options=options
+        )
         return unpack(found.x)
     return unpack(_newton(objective, curvature, params, 1 if loss == "regression" else _STEPS))
