@@ -77,4 +77,12 @@ def test_the_baseline_answers(name):
     spec = works.shortened(works.WORKS[name].baseline, 0.02)
     found = measure.measure([python, "-m", "benchmarks.speed.baseline"], spec)
     assert found.wall > found.seconds
-    assert (found.score is None) == (name in ("sem", "cnn", "sac_cpu"))
+    assert (found.score is None) == (name in ("sem", "sac_cpu"))
+
+
+def test_a_warm_work_is_measured_on_the_cache_that_a_first_run_filled():
+    code = (
+        "import json, pathlib, sys; folder = pathlib.Path(json.loads(sys.argv[1])['cache']); "
+        "print(json.dumps({'seconds': 1 + len([*folder.iterdir()])})); (folder / 'kept').touch()"
+    )
+    assert driver._as_asked([sys.executable, "-c", code], {"warm": True}).seconds == 2

@@ -8,26 +8,18 @@ import json
 import shlex
 import statistics
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from benchmarks.speed import works
+from benchmarks.speed import growth, works
 from benchmarks.speed.measure import OURS, BenchmarkError, Measured, measure, process
 
 _EXTRAS = ("import", "growth")
 _IMPORT_MARGIN = 0.2
 # Rounds go on, up to `--rounds`, while a work has taken less than this.
 _ROUND_SECONDS = 60
-_SMALL = {"work": "tabular", "seeds": 4, "weights": 1, "domains": 4, "rows": 10_000}
-_SMALL |= {"columns": 32, "width": 64, "steps": 100}
-_GROWN: dict[str, works.Spec] = {
-    "4 domains × 10,000 rows, 4 seeds": {},
-    "10× the rows": {"rows": 100_000},
-    "10× the domains, the same rows in all": {"domains": 40, "rows": 1000},
-    "10× the domains, and so the rows": {"domains": 40},
-    "10× the seeds": {"seeds": 40},
-}
 
 
 def _line(*cells: Any) -> None:
@@ -46,6 +38,15 @@ def _figure(value: float | None, unit: str = "") -> str:
     return (f"{value:,.0f}" if value >= 100 else f"{value:.3g}") + unit
 
 
+def _as_asked(command: Sequence[str], spec: works.Spec) -> Measured:
+    """`measure`, after a run that fills a cache of compiled programs if the spec is "warm"."""
+    if not spec.get("warm"):
+        return measure(command, spec)
+    with tempfile.TemporaryDirectory() as folder:
+        measure(command, spec | {"cache": folder})
+        return measure(command, spec | {"cache": folder})
+
+
 class Comparison:
     """Measures works. A long process that two works have in common runs once."""
 
@@ -56,8 +57,8 @@ class Comparison:
 
     def _measure(self, side: int, spec: works.Spec) -> Measured:
         key = json.dumps([side, spec])
-        found = self._long.get(key) or measure(self._commands[side], spec)
-        if found.wall > _ROUND_SECONDS:
+        found = self._long.get(key) or _as_asked(self._commands[side], spec)
+        if found.seconds > _ROUND_SECONDS:
             self._long[key] = found
         return found
 
@@ -87,7 +88,7 @@ class Comparison:
         pair = rounds[(len(rounds) - 1) // 2]
         spread = f" ({_figure(ratio(rounds[0]))} to {_figure(ratio(rounds[-1]))})"
         met = ratio(pair) >= (work.target or 0)
-        met &= name != "cmnist_68" or (pair[0].score or 0) >= 0.68
+        met &= work.ours["work"] != "quick" or (pair[0].score or 0) >= 0.68
         _line(
             name,
             both(lambda side: times(pair)[side]) + " *" * (pair[1].share < runs),
@@ -111,9 +112,9 @@ def _imports(rounds: int) -> None:
 
 
 def _growth(share: float) -> None:
-    _heading("data", "seconds", "of which compiling", "peak MiB")
-    for name, change in _GROWN.items():
-        found = measure(OURS, works.shortened(_SMALL | change, share))
+    _heading("work", "seconds", "of which compiling", "peak MiB")
+    for name, spec in growth.SIZES.items():
+        found = measure(OURS, works.shortened(spec, share))
         _line(name, *map(_figure, (found.seconds, found.compile_seconds, found.mebibytes)))
 
 

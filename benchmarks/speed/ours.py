@@ -4,8 +4,10 @@ Each work imports what it needs, so that its start-up is what a user's would be.
 """
 
 import contextlib
+import functools
 import io
 import json
+import os
 import statistics
 import sys
 import tempfile
@@ -18,14 +20,15 @@ import numpy as np
 import optax
 
 import rexjax
+from benchmarks.speed import growth
 from benchmarks.speed.tabular import table
 from benchmarks.speed.works import Spec
 
 Answer = dict[str, Any]
 
 
-def _command(*arguments: str) -> list[dict[str, Any]]:
-    """A command's rows, from an empty work directory and with nothing compiled beforehand."""
+def _command(*arguments: str) -> Any:
+    """A command's rows, from an empty work directory and without the user's own cache."""
     from rexjax.experiments import cli
 
     with (
@@ -36,11 +39,11 @@ def _command(*arguments: str) -> list[dict[str, Any]]:
             [*arguments, f"--workdir={folder}", "--format=json", "--compile_cache=0"]
         ):
             sys.exit(status)
-    return json.loads(output.getvalue())["rows"]
+    return json.loads(output.getvalue()).get("rows")
 
 
 def _flags(spec: Spec, *names: str) -> list[str]:
-    return [f"--{name}={spec[name]}" for name in names]
+    return [f"--{name}={spec[name]}" for name in names if name in spec]
 
 
 def _steps(work: Callable[[], Any], steps: int) -> Answer:
@@ -55,7 +58,7 @@ def _steps(work: Callable[[], Any], steps: int) -> Answer:
 
 
 def cmnist(spec: Spec) -> Answer:
-    flags = _flags(spec, "width", "steps", "onset", "learning_rate", "l2")
+    flags = _flags(spec, "width", "steps", "onset", "learning_rate", "l2", "precision")
     weights = "--penalty_weight=" + ",".join(map(str, spec["penalty_weights"]))
     rows = _command("cmnist", "--preset=paper", "--methods=vrex", weights, *flags)
     (row,) = (row for row in rows if row["hyperparameters"]["penalty_weight"] == 1e4)
@@ -101,28 +104,41 @@ def tabular(spec: Spec) -> Answer:
     return {"score": np.mean([record["metrics"]["accuracy"] for record in records])}
 
 
-def cnn(spec: Spec) -> Answer:
+def network(spec: Spec) -> Answer:
+    """Steps as `rexjax images` takes them, but on one batch that is already on the device."""
+    from rexjax.engine import tuning
     from rexjax.models.weights import Backbone
-    from rexjax.tasks.images.streamed import chunk_size, network
+    from rexjax.tasks.images import streamed
 
     rng, runs, steps = np.random.default_rng(0), spec["runs"], spec["steps"]
-    pixels = rng.integers(256, size=(2, spec["batch_size"], 28, 28, 2), dtype=np.uint8)
+    shape = spec["domains"], spec["batch_size"], spec["side"], spec["side"], spec["channels"]
+    pixels = rng.integers(256, size=shape, dtype=np.uint8)
     data = rexjax.Domains.of((x, rng.integers(2, size=len(x))) for x in pixels)
-    init, apply = network(Backbone("mnist_cnn", 2), None, 2, {})
-    objective = rexjax.objectives.v_rex(10.0, reduce="mean")
-    trainer = rexjax.trainer(
-        apply, "multiclass", objective, optax.adam(1e-3), chunk_size=chunk_size()
+    init, apply = streamed.network(Backbone(spec["backbone"], spec["channels"]), None, 2, {})
+    objective, precision = (
+        rexjax.objectives.v_rex(10.0, reduce="mean"),
+        spec.get("precision", "float32"),
     )
-    keys = jax.random.split(jax.random.key(0), runs)
-    if runs == 1:
-        state, advance = trainer.init(keys[0], init(keys[0]), data), jax.jit(trainer.advance)
-    else:
-        state = jax.vmap(lambda key: trainer.init(key, init(key), data))(keys)
-        advance = jax.jit(jax.vmap(trainer.advance, (0, None, None)))
-    return _steps(lambda: advance(state, data, steps), runs * steps)
+    options = {"chunk_size": streamed.chunk_size(), "precision": precision}
+    trainer = rexjax.trainer(apply, "multiclass", objective, optax.adam(spec["rate"]), **options)
+
+    def draw(each: Any) -> np.ndarray:
+        inputs = np.prod(each.shape[:-1]) if each.ndim > 1 else 1
+        return np.float32(inputs**-0.5) * (2 * rng.random(each.shape, np.float32) - 1)
+
+    key, advance = jax.random.key(0), trainer.advance
+    params = jax.tree.map(draw, jax.eval_shape(init, key))
+    state = jax.jit(lambda params: trainer.init(key, params, data))(params)
+    if runs > 1:
+        state = jax.tree.map(lambda each: jax.numpy.stack([each] * runs), state)
+        advance = jax.vmap(advance, (0, None, None))
+    compiled = jax.jit(advance, compiler_options=tuning.for_images(precision))
+    parameters = sum(each.size for each in jax.tree.leaves(params))
+    return _steps(lambda: compiled(state, data, steps), runs * steps) | {"score": parameters}
 
 
 def sac(spec: Spec) -> Answer:
+    from rexjax.engine import tuning
     from rexjax.experiments.control_presets import preset
     from rexjax.tasks.control import sac as agents
     from rexjax.tasks.control.replay import Replay
@@ -133,7 +149,7 @@ def sac(spec: Spec) -> Answer:
     items = jax.tree.map(lambda a: jax.numpy.asarray(rng.random(a.shape, np.float32)), replay.items)
     replay = replay._replace(items=items, added=replay.added + stored)
 
-    @jax.jit
+    @functools.partial(jax.jit, compiler_options=tuning.options(jax.default_backend(), quick=False))
     def updates(agent: agents.Agent, replay: Replay) -> agents.Agent:
         return agents.learn(agent, replay, key, 0, settings | {"updates": spec["steps"]})
 
@@ -165,7 +181,16 @@ def main(text: str) -> None:
             compiling.append(duration_secs)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    functions = {f.__name__: f for f in (cmnist, quick, sem, tabular, cnn, sac, peak)}
+    functions: dict[str, Callable[[Spec], Answer]] = {
+        f.__name__: f for f in (cmnist, quick, sem, tabular, network, sac, peak)
+    }
+    for grown in (growth.fit, growth.images, growth.study):
+        functions[grown.__name__] = functools.partial(grown, command=_command)
+    if "cache" in spec:
+        from rexjax.engine import compile_cache
+
+        os.environ[compile_cache.VARIABLE] = spec["cache"]
+        compile_cache.enable()
     started = time.perf_counter()
     answer = functions[spec["work"]](spec)
     whole = {"seconds": time.perf_counter() - started, "compile_seconds": sum(compiling)}

@@ -11,9 +11,10 @@ class Work(NamedTuple):
     """One line of the report.
 
     Attributes:
-      ours, baseline: each side's spec. Its "work" names the function that runs it.
+      ours, baseline: each side's spec. Its "work" names the function that runs it. With "warm",
+        rexjax has run it once before, and kept the compiled programs.
       target: how many times faster rexjax should be, if there is a target.
-      whole: whether start-up and compilation count. If not, the figure is one step's.
+      whole: whether the whole process counts. If not, only the seconds that it reports do.
     """
 
     ours: Spec
@@ -43,26 +44,54 @@ _TABULAR: Spec = {
     "width": 16,
     "steps": 500,
 }
-_CNN: Spec = {"work": "cnn", "batch_size": 64, "steps": 5, "runs": 1}
+_BATCHED = _TABULAR | {"work": "tabular_batched"}
+_CNN: Spec = {"work": "network", "backbone": "mnist_cnn", "channels": 2, "side": 28, "rate": 1e-3}
+_CNN |= {"domains": 2, "batch_size": 64, "steps": 4, "runs": 1}
+# The batch and the rate are those of `rexjax images --preset=finetune`.
+_PHOTOS = _CNN | {"channels": 3, "side": 128, "rate": 1e-4, "domains": 3, "batch_size": 16}
 _SAC: Spec = {"work": "sac", "obs": 25, "actions": 6, "features": 50}
 _SAC_CPU = _SAC | {"batch_size": 43, "width": 128, "encoder_width": 128, "reward_width": 64}
 _SAC_CPU |= {"actor_every": 2, "steps": 200}
 _SAC_PAPER = _SAC | {"batch_size": 256, "width": 1024, "encoder_width": 512, "reward_width": 200}
 _SAC_PAPER |= {"actor_every": 1, "steps": 4}
 
+_QUICK: Spec = {"work": "quick"}
+_WARM: Spec = {"warm": True}
+
+
+def _step(spec: Spec, target: float | None) -> Work:
+    return Work(spec, spec, target, whole=False)
+
+
 WORKS = {
-    "cmnist": Work(_PAPER, _PAPER, 2),
+    "cmnist": Work(_PAPER, _PAPER, 2.2),
     # The baseline's eight runs are independent and equal in cost, so it makes one.
-    "cmnist_weights": Work(_EIGHT, _PAPER, 2.5),
-    "cmnist_68": Work({"work": "quick"}, _PAPER, 20),
+    "cmnist_weights": Work(_EIGHT, _PAPER, 3),
+    "cmnist_68": Work(_QUICK, _PAPER, 20),
+    "cmnist_68_warm": Work(_QUICK | _WARM, _PAPER, 20),
     "sem": Work(_SEM, _SEM, 300),
     "tabular": Work(_TABULAR, _TABULAR, 10),
-    "tabular_batched": Work(_TABULAR, _TABULAR | {"work": "tabular_batched"}, None),
-    "cnn": Work(_CNN, _CNN, 1, whole=False),
-    "cnn_channels_last": Work(_CNN, _CNN | {"channels_last": True}, 1, whole=False),
-    "cnn_vmap": Work(_CNN | {"runs": 2}, _CNN, None, whole=False),
-    "sac_cpu": Work(_SAC_CPU, _SAC_CPU, 1.5, whole=False),
-    "sac_paper": Work(_SAC_PAPER, _SAC_PAPER, 1.5, whole=False),
+    "tabular_batched": Work(_TABULAR, _BATCHED, 2),
+    "tabular_batched_warm": Work(_TABULAR | _WARM, _BATCHED, 2),
+    "tabular_batched_started": Work(_TABULAR | _WARM, _BATCHED, 2, whole=False),
+    "cnn": _step(_CNN, 1.1),
+    "cnn_vmap": Work(_CNN | {"runs": 2}, _CNN, 1, whole=False),
+    "lite0": _step(_PHOTOS | {"backbone": "efficientnet_lite0"}, 1),
+    "resnet18": _step(_PHOTOS | {"backbone": "resnet18"}, 1),
+    "resnet50": _step(_PHOTOS | {"backbone": "resnet50"}, 1),
+    "sac_cpu": _step(_SAC_CPU, 1.5),
+    "sac_paper": _step(_SAC_PAPER, 1.3),
+}
+
+
+def _in_bfloat16(work: Work) -> Work:
+    ours, baseline = (spec | {"precision": "bfloat16"} for spec in work[:2])
+    return Work(ours, baseline, None, work.whole)
+
+
+WORKS |= {
+    f"{name}_bfloat16": _in_bfloat16(WORKS[name])
+    for name in ("cmnist", "cnn", "lite0", "resnet18", "resnet50", "sac_paper")
 }
 
 
@@ -93,11 +122,6 @@ def _tabular(spec: Spec, ours: bool) -> float:
     return rows * _trained(spec["columns"], spec["width"], 1)
 
 
-def _cnn(spec: Spec, ours: bool) -> float:
-    last_two = 2 * 14**2 * 128 * 128 * (4 if ours else 9)  # Winograd's needs 4 of the 9.
-    return 2 * spec["batch_size"] * (2 * 28**2 * 18 * 64 + 3 * (14**2 * 9 * 64 * 128 + last_two))
-
-
 def _sac(spec: Spec, ours: bool) -> float:
     features, both = spec["features"], spec["features"] + spec["actions"]
     encoder = spec["obs"], *[spec["encoder_width"]] * 2, features
@@ -106,6 +130,9 @@ def _sac(spec: Spec, ours: bool) -> float:
     target = 2 * _dense(*encoder) + _dense(*actor) + critics
     model = _trained(*encoder) / 3 + 3 * (_dense(both, *small, features) + _dense(features, *small))
     improve = (_trained(*actor) + 2 * critics) / spec["actor_every"]
+    # rexjax keeps the actor's outputs on the two observations that a sequence's steps share.
+    target -= ours * 2 / 3 * (_dense(*encoder) + _dense(*actor))
+    improve += ours * _dense(*actor) * (1 - 1 / spec["actor_every"])
     return 6 * spec["batch_size"] * (target + _trained(*encoder) + 3 * critics + model + improve)
 
 
@@ -113,11 +140,11 @@ _PRODUCTS: dict[str, Callable[[Spec, bool], float]] = {
     "cmnist": _cmnist,
     "tabular": _tabular,
     "tabular_batched": _tabular,
-    "cnn": _cnn,
     "sac": _sac,
 }
 
 
 def flops(spec: Spec, ours: bool) -> float | None:
-    """The operations in one side's matrix products, where they are the bulk of the work."""
-    return 2 * _PRODUCTS[spec["work"]](spec, ours) if spec["work"] in _PRODUCTS else None
+    """The operations in one side's matrix products, for the MLPs in float32."""
+    counted = spec["work"] in _PRODUCTS and "precision" not in spec
+    return 2 * _PRODUCTS[spec["work"]](spec, ours) if counted else None

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from benchmarks.speed.baseline.parts import Answer, adam, mlp, timed_steps
+from benchmarks.speed.baseline.parts import Answer, adam, autocast, mlp, timed_steps
 from benchmarks.speed.works import Spec
 
 _STORED, _HORIZON = 10_000, 3
@@ -21,7 +21,7 @@ def _values(critics: Any, features: Any, action: Any) -> Any:
 
 
 def _sample(actor: Any, features: Any) -> tuple[Any, Any]:
-    mean, spread = actor(features).chunk(2, -1)
+    mean, spread = actor(features).float().chunk(2, -1)
     log_std, noise = 3.5 * spread.tanh() - 1.5, torch.randn_like(mean)
     raw = mean + log_std.exp() * noise
     log_slope = 2 * (math.log(2) - raw - functional.softplus(-2 * raw))
@@ -47,26 +47,30 @@ def updates(spec: Spec) -> Answer:
     def update() -> None:
         rows = torch.randint(_STORED, (2, spec["batch_size"])) + torch.tensor([[0], [_STORED]])
         obs, action, reward, terminal = (each[rows.flatten()] for each in buffer)
-        with torch.no_grad():
+        with torch.no_grad(), autocast(spec):
             following, temperature = obs[:, 1:].contiguous(), log_temperature.exp()
             chosen, log_density = _sample(actor, encoder(following))
             value = _values(slow_critics, slow_encoder(following), chosen).amin(0)
             target = reward + 0.99 * (1 - terminal) * (value - temperature * log_density)
-        seen = encoder(obs[:, :-1].contiguous())
-        train_critics(2 * (_values(critics, seen, action) - target).square().mean())
+        with autocast(spec):
+            seen = encoder(obs[:, :-1].contiguous())
+            errors = _values(critics, seen, action) - target
+        train_critics(2 * errors.square().mean())
 
-        states = [encoder(obs[:, 0])]
-        for index in range(_HORIZON):
-            states.append(dynamics(torch.cat([states[-1], action[:, index]], -1)))
-        risks = (head(torch.stack(states[1:], 1))[..., 0] - reward).square().view(2, -1).mean(1)
+        with autocast(spec):
+            states = [encoder(obs[:, 0])]
+            for index in range(_HORIZON):
+                states.append(dynamics(torch.cat([states[-1], action[:, index]], -1)))
+            errors = head(torch.stack(states[1:], 1))[..., 0] - reward
+        risks = errors.square().view(2, -1).mean(1)
         train_model(risks.mean() + (risks[0] - risks[1]).abs())
 
         count = next(counter)
         if count % spec["actor_every"] == 0:
-            chosen, log_density = _sample(actor, seen.detach())
-            loss = (
-                temperature * log_density - _values(critics, seen.detach(), chosen).amin(0)
-            ).mean()
+            with autocast(spec):
+                chosen, log_density = _sample(actor, seen.detach())
+                value = _values(critics, seen.detach(), chosen).amin(0)
+            loss = (temperature * log_density - value).mean()
             train_actor(loss + log_temperature.exp() * (actions - log_density.detach().mean()))
         if count % 2 == 0:
             with torch.no_grad():
