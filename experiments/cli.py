@@ -15,9 +15,9 @@ from rexjax.engine import compile_cache
 from rexjax.engine.progress import reporting
 
 COMMANDS = {
-    "fit": "compare ERM with REx on your own table, and save the chosen model",
+    "fit": "fit a model of your table for new domains, and save it",
     "predict": "apply a saved model to a table or to images",
-    "images": "DomainBed's protocol and methods, on its image sets or your own",
+    "images": "train an image classifier for new domains, or run DomainBed's protocol",
     "cmnist": "Colored MNIST, with covariate shift, searches and model selection",
     "risk_plane": "risk and accuracy across colour flips, as the V-REx penalty grows",
     "onset": "when to switch the penalty on, beside the generalisation gap",

@@ -74,6 +74,7 @@ def define_flags(values: flags.FlagValues) -> None:
         0,
         10_000,
     )
+    flag("alias", "validation_seeds", "search_seeds")
     search.define_flags(values, control_presets.HYPERPARAMETERS)
 
 
