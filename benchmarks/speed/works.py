@@ -131,7 +131,7 @@ def _sac(spec: Spec, ours: bool) -> float:
     model = _trained(*encoder) / 3 + 3 * (_dense(both, *small, features) + _dense(features, *small))
     improve = (_trained(*actor) + 2 * critics) / spec["actor_every"]
     # rexjax keeps the actor's outputs on the two observations that a sequence's steps share.
-    target -= ours * 2 / 3 * (_dense(*encoder) + _dense(*actor))
+    target -= ours * 2 * (_dense(*encoder) + _dense(*actor)) // 3
     improve += ours * _dense(*actor) * (1 - 1 / spec["actor_every"])
     return 6 * spec["batch_size"] * (target + _trained(*encoder) + 3 * critics + model + improve)
 

@@ -69,15 +69,13 @@ class Conv(nnx.Module):
 
         padding: Padding = edges(x.shape[1]), edges(x.shape[2])
         kernel = self.weight[...]
-        if norm is None:
-            y = convolve(x, kernel, self.stride, padding)
-            return y if self.bias is None else _shifted(y, self.bias[...])
-        assert self.bias is None
-        scale, shift = norm.affine()
-        # The scale goes into the kernel or the outputs, whichever has fewer numbers.
-        if len(flat(kernel)) < len(flat(x)) // self.stride**2:
+        # The norm's scale goes into the kernel, if that has fewer numbers than the outputs.
+        if norm and self.bias is None and len(flat(kernel)) < len(flat(x)) // self.stride**2:
+            scale, shift = norm.affine()
             return _shifted(convolve(x, _scaled(kernel, scale), self.stride, padding), shift)
-        return _shifted(_scaled(convolve(x, kernel, self.stride, padding), scale), shift)
+        y = convolve(x, kernel, self.stride, padding)
+        y = y if self.bias is None else _shifted(y, self.bias[...])
+        return norm(y) if norm else y
 
 
 class FrozenBatchNorm(nnx.Module):
@@ -90,9 +88,13 @@ class FrozenBatchNorm(nnx.Module):
         self.running_var = nnx.BatchStat(jnp.ones(channels))
 
     def affine(self) -> tuple[jax.Array, jax.Array]:
-        """What it multiplies each channel by, and then adds. `Conv` applies them."""
+        """What it multiplies each channel by, and then adds."""
         scale = self.weight[...] * jax.lax.rsqrt(self.running_var[...] + self.epsilon)
         return scale, self.bias[...] - self.running_mean[...] * scale
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        scale, shift = self.affine()
+        return _shifted(_scaled(x, scale), shift)
 
 
 class GroupNorm(nnx.Module):

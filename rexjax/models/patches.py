@@ -62,7 +62,7 @@ class Windows(NamedTuple):
         image, *pixels = jnp.indices(shape[:3], sparse=True)
 
         def starts(*back: int) -> jax.Array:
-            window, cell, inside = image, 0, jnp.array(True)
+            window, cell, inside = image, jnp.array(0), jnp.array(True)
             for at, (low, _), count, steps in zip(pixels, self.padding, counts, back, strict=True):
                 own, under = (at + low) // stride - steps, (at + low) % stride + stride * steps
                 inside &= (own >= 0) & (own < count) & (under < size)
