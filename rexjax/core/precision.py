@@ -109,26 +109,26 @@ def _in_bfloat16(equation: Any) -> Callable[[jax.Array, jax.Array], jax.Array] |
     left, right = (batch[0], rows, summed[0]), (batch[1], summed[1], columns)
     turned = (batch[1], columns, summed[1]), (batch[0], summed[0], rows)
     # The product of the transposes is the transpose of the product, and may need less moving.
-    if (
-        _moved(first, left) + _moved(second, right)
-        <= _moved(second, turned[0]) + _moved(first, turned[1]) + result.size
-    ):
-        return lambda a, b: _product(_laid_out(a, *left), _laid_out(b, *right)).reshape(
-            result.shape
-        )
-    return lambda a, b: _product(_laid_out(b, *turned[0]), _laid_out(a, *turned[1])).mT.reshape(
-        result.shape
-    )
+    moved = _moved(second, turned[0]) + _moved(first, turned[1]) + result.size
+    turns = moved < _moved(first, left) + _moved(second, right)
+
+    def faster(a: jax.Array, b: jax.Array) -> jax.Array:
+        if turns:
+            found = _product(_laid_out(b, *turned[0]), _laid_out(a, *turned[1])).mT
+        else:
+            found = _product(_laid_out(a, *left), _laid_out(b, *right))
+        return found.reshape(result.shape)
+
+    return faster
 
 
 def _rewritten(value: Any) -> Any:
     """A jaxpr, or whatever holds some, with the marked operations replaced."""
-    if isinstance(value, jax_core.ClosedJaxpr):
-        return value.replace(jaxpr=_rewritten(value.jaxpr))
     if type(value) is tuple:
         return tuple(map(_rewritten, value))
-    if not isinstance(value, jax_core.Jaxpr):
-        return value
+    if not isinstance(value, jax_core.Jaxpr):  # In newer JAX a closed jaxpr is one too.
+        closed = isinstance(value, jax_core.ClosedJaxpr)
+        return value.replace(jaxpr=_rewritten(value.jaxpr)) if closed else value
     equations = []
     for each in value.eqns:
         if faster := _in_bfloat16(each):
