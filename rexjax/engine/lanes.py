@@ -40,13 +40,12 @@ def width_for(size: int, budget: int) -> int:
     return 1 << (fits.bit_length() - 1)
 
 
-def narrowed(width: int, runs: int, work: float, platform: str) -> int:
+def narrowed(width: int, runs: int, work: float, halved: bool) -> int:
     """The width for a sweep of so many runs, each of so much `cost.work`.
 
-    On a CPU costly runs make two batches at least, for two cores. That holds however many cores
-    there are, so that their number does not change the rounding.
+    If `halved`, costly runs make two batches at least, to go side by side.
     """
-    batch = -(-runs // 2) if platform == "cpu" else runs
+    batch = -(-runs // 2) if halved else runs
     return width if width * work < _CHEAP else min(width, 1 << (batch - 1).bit_length())
 
 

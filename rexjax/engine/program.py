@@ -142,6 +142,8 @@ class Program:
         self.segment = 4
         self._shared, self._devices = shared, devices
         self._whole_budget = given_budget or cores.budget()
+        # However many cores there are, so that their number does not change the rounding.
+        self._halved = devices[0].platform == "cpu" and not given_budget
         self._quick = bool(static.get("quick_compile"))
         self._main = self._parts["advance" if stage.advance else "begin"]
         self._widths: dict[tuple[int, int], int] = {}
@@ -166,8 +168,7 @@ class Program:
         if (runs, steps) not in self._widths:
             turns = steps if "advance" in self._parts else math.inf
             work = cost.work(self._main.traced.jaxpr, turns)
-            platform = self._devices[0].platform
-            self._widths[runs, steps] = lanes.narrowed(self._main.fits, runs, work, platform)
+            self._widths[runs, steps] = lanes.narrowed(self._main.fits, runs, work, self._halved)
         if (width := self._widths[runs, steps]) == self._main.fits:
             return self
         if width not in self._narrower:

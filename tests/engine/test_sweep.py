@@ -100,8 +100,8 @@ def test_work_follows_the_length_of_loops():
         loop = jax.make_jaxpr(lambda x: jax.lax.scan(lambda y, _: (y + 1, None), x, length=length))
         return cost.work(loop(np.ones(250, np.float32)).jaxpr, 1)
 
-    assert [lanes.narrowed(64, 3, work(length), "gpu") for length in (10, 10**6)] == [64, 4]
-    assert [lanes.narrowed(64, 3, work(length), "cpu") for length in (10, 10**6)] == [64, 2]
+    assert [lanes.narrowed(64, 3, work(length), False) for length in (10, 10**6)] == [64, 4]
+    assert [lanes.narrowed(64, 3, work(length), True) for length in (10, 10**6)] == [64, 2]
 
 
 def test_a_warm_up_is_computed_once_and_a_run_ignores_its_neighbours(toy):
