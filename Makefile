@@ -25,7 +25,6 @@ test-slow: .venv/test.stamp
 
 bench: export COMMAND = $(or $(BASELINE),$(OWN_BASELINE))
 bench: .venv/test.stamp $(if $(BASELINE),,.venv/baseline.stamp)
-	$(BIN)/python -m compileall -q rexjax experiments  # As pip does for an installed package.
 	$(BIN)/python -m benchmarks.speed --baseline="$$COMMAND" $(BENCH)
 
 docs: .venv/test.stamp

@@ -4,6 +4,7 @@ Run it from the repository's root, or with `make bench`.
 """
 
 import argparse
+import compileall
 import json
 import shlex
 import statistics
@@ -14,7 +15,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from benchmarks.speed import growth, works
-from benchmarks.speed.measure import OURS, BenchmarkError, Measured, measure, process
+from benchmarks.speed.measure import OURS, ROOT, BenchmarkError, Measured, measure, process
 
 _EXTRAS = ("import", "growth")
 _IMPORT_MARGIN = 0.2
@@ -159,4 +160,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
+    for package in ("rexjax", "experiments"):  # As pip has done for the baseline's packages.
+        compileall.compile_dir(ROOT / package, quiet=1)
     sys.exit(main())
