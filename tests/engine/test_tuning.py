@@ -22,6 +22,7 @@ def test_tuned_programs_give_the_plain_results(quick):
 
 
 def test_options_that_xla_lacks_or_the_user_has_set_are_left_out(monkeypatch):
+    monkeypatch.setattr(tuning, "_LIGHT", {"xla_no_such_level": 1})
     monkeypatch.setattr(tuning, "_QUICK", {"xla_no_such_option": True})
     monkeypatch.setattr(tuning, "_OWN_SUMS", {"xla_cpu_enable_fast_math": False})
     assert tuning.options("cpu", quick=True) == {"xla_cpu_enable_fast_math": False}
