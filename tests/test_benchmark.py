@@ -9,6 +9,7 @@ import pytest
 
 from benchmarks.speed import __main__ as driver
 from benchmarks.speed import measure, ours, works
+from rexjax.core import processor
 
 
 def printing(text):
@@ -86,3 +87,12 @@ def test_a_warm_work_is_measured_on_the_cache_that_a_first_run_filled():
         "print(json.dumps({'seconds': 1 + len([*folder.iterdir()])})); (folder / 'kept').touch()"
     )
     assert driver._as_asked([sys.executable, "-c", code], {"warm": True}).seconds == 2
+
+
+@pytest.mark.parametrize(("features", "runs"), [({"avx2"}, False), ({"avx512_bf16"}, True)])
+def test_bfloat16_is_timed_by_default_only_where_it_can_help(features, runs, monkeypatch, capsys):
+    monkeypatch.setattr(processor, "features", lambda: features)
+    ours.main(json.dumps({"work": "bfloat16"}))
+    monkeypatch.setattr(driver, "OURS", printing(capsys.readouterr().out.strip()))
+    assert driver._by_default(["cnn", "cnn_bfloat16"]) == ["cnn", *["cnn_bfloat16"] * runs]
+    assert ("no bfloat16 instructions" in capsys.readouterr().out) != runs

@@ -20,7 +20,7 @@ from benchmarks.speed.measure import OURS, ROOT, BenchmarkError, Measured, measu
 _EXTRAS = ("import", "growth")
 _IMPORT_MARGIN = 0.2
 # Rounds go on, up to `--rounds`, while a work has taken less than this.
-_ROUND_SECONDS = 60
+_ROUND_SECONDS = 120
 
 
 def _line(*cells: Any) -> None:
@@ -119,6 +119,14 @@ def _growth(share: float) -> None:
         _line(name, *map(_figure, (found.seconds, found.compile_seconds, found.mebibytes)))
 
 
+def _by_default(known: Sequence[str]) -> Sequence[str]:
+    """The works that suit this processor. Another process asks, so that this one stays small."""
+    if measure(OURS, {"work": "bfloat16"}).score:
+        return known
+    print("This processor has no bfloat16 instructions, so those works run only if you name them.")
+    return [name for name in known if not name.endswith("_bfloat16")]
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     known = [*works.WORKS, *_EXTRAS]
     parser = argparse.ArgumentParser("python -m benchmarks.speed", description=__doc__)
@@ -137,10 +145,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parser.error(f"--baseline: {error}.")
     if not baseline:
         parser.error("--baseline is empty.")
-    chosen = options.works or known
     if options.share < 1:
         print(f"A trial with {options.share:g} of the steps: the targets are for all of them.")
     try:
+        chosen = options.works or _by_default(known)
         if compared := [name for name in chosen if name in works.WORKS]:
             comparison = Comparison(baseline, options.rounds, options.share)
             print(f"Matrix products peak at {comparison.peak / 1e9:.0f} GFLOP/s.")

@@ -173,6 +173,13 @@ def peak(spec: Spec) -> Answer:
     return {"score": max(rates) / 1e9}
 
 
+def bfloat16(spec: Spec) -> Answer:
+    """1 if the processor may have bfloat16 instructions."""
+    from rexjax.core import processor
+
+    return {"score": int(not processor.lacks_bfloat16())}
+
+
 def main(text: str) -> None:
     spec, compiling = json.loads(text), []
 
@@ -182,7 +189,7 @@ def main(text: str) -> None:
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     functions: dict[str, Callable[[Spec], Answer]] = {
-        f.__name__: f for f in (cmnist, quick, sem, tabular, network, sac, peak)
+        f.__name__: f for f in (cmnist, quick, sem, tabular, network, sac, peak, bfloat16)
     }
     for grown in (growth.fit, growth.images, growth.study):
         functions[grown.__name__] = functools.partial(grown, command=_command)
