@@ -42,7 +42,7 @@ def _kernel_gradient(x: jax.Array, grad: jax.Array, windows: Windows) -> jax.Arr
 def _depthwise_backward(windows: Windows, saved: Any, grad: jax.Array) -> tuple[Any, Any]:
     x, kernel = saved
     cells = jnp.pad(flat(kernel), ((0, 1), (0, 0)))
-    back = windows.returned(lambda cell, own: own * cells[cell][None, None], x.shape, grad)
+    back = windows.returned(lambda cell, own: own * cells[cell][None], x.shape, grad)
     return back, _kernel_gradient(x, grad, windows).reshape(kernel.shape)
 
 
@@ -64,7 +64,7 @@ def _maxima_backward(windows: Windows, saved: Any, grad: jax.Array) -> tuple[jax
         first = jnp.where(tap == largest, index, first)
 
     def term(cell: np.ndarray, own: jax.Array, winner: jax.Array) -> jax.Array:
-        return jnp.where(winner == cell[None, None, ..., None], own, 0)
+        return jnp.where(winner == cell[None, ..., None], own, 0)
 
     return (windows.returned(term, x.shape, grad, first),)
 

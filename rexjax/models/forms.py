@@ -3,6 +3,9 @@
 XLA's CPU code is fast for a loop whose innermost axis is the channels, for a gather of whole
 pixels, and for a matrix product. It is several times slower for a concatenation along the channels,
 a scatter, the gradient of a strided slice, or a sum over leading axes.
+
+Nothing here or in its users is broadcast to more than five axes. A broadcast's gradient is a sum,
+`vmap` adds an axis, and a sum over seven can crash XLA (jax-ml/jax#39257).
 """
 
 import functools

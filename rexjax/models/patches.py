@@ -105,7 +105,8 @@ class Windows(NamedTuple):
             )
             row = row[:, None, None]
             inside = (row >= 0) & (row < size) & (column >= 0) & (column < size)
-            moved = (a[:, i : i + blocks[0], None, j : j + blocks[1], None] for a in padded)
+            sliced = (a[:, i : i + blocks[0], j : j + blocks[1]] for a in padded)
+            moved = (a.reshape(-1, 1, blocks[1], 1, a.shape[3]) for a in sliced)
             terms.append(term(np.where(inside, row * size + column, size**2), *moved))
         whole = total(terms).reshape(shape[0], *(stride * n for n in blocks), -1)
         return whole[:, : shape[1], : shape[2]]

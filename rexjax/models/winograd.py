@@ -55,17 +55,17 @@ def _tiles(x: jax.Array, matrix: np.ndarray, side: int) -> jax.Array:
     """Every tile, with a margin if the matrix takes one, transformed: `[point, tile, channel]`."""
     margin = (matrix.shape[1] - side) // 2
 
-    def along(axis: int, a: jax.Array) -> jax.Array:
-        span = a.shape[axis] - matrix.shape[1] + 1
+    def along(lines: jax.Array) -> jax.Array:
+        span = lines.shape[1] - matrix.shape[1] + 1
         return total(
-            column.reshape(-1, *[1] * a.ndim)
-            * jax.lax.slice_in_dim(a, i, i + span, side, axis)[None]
+            column.reshape(-1, 1, 1, 1) * jax.lax.slice_in_dim(lines, i, i + span, side, 1)[None]
             for i, column in enumerate(matrix.T.astype(x.dtype))
         )
 
     padded = framed(x, [(margin, margin + -n % side) for n in x.shape[1:3]])
-    columns = apart(functools.partial(along, 2), padded)
-    return along(2, columns).reshape(len(matrix) ** 2, -1, x.shape[3])
+    rows = apart(along, padded.reshape(-1, *padded.shape[2:]))
+    columns = rows.reshape(len(matrix) * len(x), padded.shape[1], -1)
+    return along(columns).reshape(len(matrix) ** 2, -1, x.shape[3])
 
 
 def _mixed(line: np.ndarray, cells: jax.Array) -> jax.Array:

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -40,6 +42,24 @@ def test_the_cpus_convolution_equals_xlas(kernel, stride, padding, monkeypatch):
         *map(derivatives, (convolution.convolve, convolution.native)), strict=True
     ):
         np.testing.assert_allclose(found, expected, atol=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("layer", "kernel"),
+    [
+        (lambda x, k: winograd.convolve(x, k, 2), (3, 3, 4, 4)),
+        (lambda x, k: convolution.convolve(x, k, 2, ((1, 1), (1, 1))), (3, 3, 1, 4)),
+        (lambda x, k: layers.max_pool(x * k), (1, 1, 1, 4)),
+    ],
+    ids=["tiles", "depthwise", "pooling"],
+)
+def test_no_second_derivative_under_vmap_sums_over_seven_axes(layer, kernel):
+    """Such a sum crashes JAX 0.10.2, but only on some processors."""
+    first = jax.grad(lambda pair: jnp.sin(layer(*pair)).sum())
+    second = jax.grad(lambda pair: sum(jnp.sum(each**2) for each in first(pair)))
+    text = jax.jit(jax.vmap(second)).lower((normal(2, 2, 6, 6, 4), normal(2, *kernel))).as_text()
+    summed = re.findall(r"stablehlo.reduce\(.*: \(tensor<(\S+)>,", text)
+    assert max(shape.count("x") for shape in summed) < 7
 
 
 def test_only_a_cpu_gets_patches():
