@@ -113,9 +113,10 @@ def _imports(rounds: int) -> None:
 
 
 def _growth(share: float) -> None:
+    # The commands print their progress, so the table waits until they have all ended.
+    each = [measure(OURS, works.shortened(spec, share)) for spec in growth.SIZES.values()]
     _heading("work", "seconds", "of which compiling", "peak MiB")
-    for name, spec in growth.SIZES.items():
-        found = measure(OURS, works.shortened(spec, share))
+    for name, found in zip(growth.SIZES, each, strict=True):
         _line(name, *map(_figure, (found.seconds, found.compile_seconds, found.mebibytes)))
 
 
