@@ -64,6 +64,9 @@ def kernel_matrix(flat: jax.Array, some: Any = slice(None)) -> jax.Array:
     sums = norms[some][:, None] + norms[None, :]
     # The terms nearly cancel, so the default precision of a GPU or TPU would leave little.
     distances = jnp.maximum(sums - jnp.matmul(2 * flat[some], flat.T, precision="highest"), 1e-30)
+    # The narrowest kernel would magnify the rounding of a row's distance from itself.
+    index = jnp.arange(len(flat))
+    distances = jnp.where(index[some][:, None] == index[None, :], 0, distances)
     return sum((jnp.exp(-gamma * distances) for gamma in _GAMMAS), jnp.zeros_like(distances))
 
 

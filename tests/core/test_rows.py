@@ -82,10 +82,13 @@ def test_a_flat_batch_of_many_domains_equals_the_stacked_one_at_any_scale(name, 
         return loss_of(objective, rows, ids, 20, 1e-6 * weights.T.ravel())
 
     found = jax.jit(jax.value_and_grad(flat))(features)
-    # MMD's narrowest kernel magnifies the rounding of a row's distance from itself.
-    share = 1e-3 if name == "mmd" else 1e-5
-    np.testing.assert_allclose(found[0], expected[0], rtol=share)
-    np.testing.assert_allclose(found[1], expected[1], atol=share * np.abs(expected[1]).max())
+    np.testing.assert_allclose(found[0], expected[0], rtol=1e-5)
+    np.testing.assert_allclose(found[1], expected[1], atol=1e-5 * np.abs(expected[1]).max())
+
+
+def test_a_rows_kernel_with_itself_is_exact_however_large_its_features():
+    features = 30 * np.random.default_rng(0).normal(size=(40, 50)).astype(np.float32)
+    np.testing.assert_array_equal(np.diag(alignment.kernel_matrix(features)), 7)
 
 
 def test_weighted_covariances_are_numpys():
