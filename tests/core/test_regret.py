@@ -114,6 +114,7 @@ def test_the_gradient_matches_differences_and_ignores_padding_and_dead_features(
     np.testing.assert_allclose(padded.values, [0, alone.values[0]], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_flat_batch_over_devices_gives_the_same():
     logits, labels, x = classes(3, 2, 20, error=1.0)
     flat = [a.swapaxes(0, 1).reshape(2, 20, *a.shape[2:]) for a in (logits, labels, x)]

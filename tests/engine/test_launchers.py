@@ -9,6 +9,7 @@ import rexjax
 from rexjax.engine import workdir
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_results_of_one(tmp_path, together, toy, uninterrupted):
     (sharded,) = together([tmp_path, "devices"])
     assert sharded["results"] == toy.results(rexjax.sweep(toy.experiment(), toy.CONFIGS))

@@ -63,6 +63,7 @@ def test_mldg_learns_though_asked_to_hold_out_every_domain():
     assert np.abs(most - PARAMS[0]).max() > 1e-3
 
 
+@pytest.mark.slow
 def test_mtl_keeps_the_drawn_domains_embeddings_and_predicts_from_each_domains_own():
     method = objectives.mtl("regression", 1.0, num_outputs=1, num_features=4)
     state = train(method, optax.sgd(0.5), steps=1, domains_per_step=2)

@@ -218,6 +218,7 @@ def test_a_newer_format_is_refused_and_left_alone(tmp_path):
     assert (tmp_path / "records.jsonl").read_text() == text
 
 
+@pytest.mark.slow
 def test_even_the_shortest_time_limit_makes_progress(tmp_path, toy, uninterrupted):
     experiment, options = (
         toy.experiment(),

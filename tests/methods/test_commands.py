@@ -55,6 +55,7 @@ def test_on_a_regression(name, table):
         assert layers[len(layers) - 1]["bias"].shape == (1,)
 
 
+@pytest.mark.slow
 def test_a_methods_own_flag_reaches_it_and_no_other(cli):
     flags = "--steps=12", "--onset=2", "--width=8", "--penalty_batch_size=64", "--memory_budget=1"
     result = cli("cmnist", "--methods=erm,sd", "--sd_weight=0,100", *flags, "--format=json")

@@ -164,6 +164,7 @@ def write_images(root, homes):
     return f"--data_dir={root}"
 
 
+@pytest.mark.slow
 def test_images_need_no_domains_and_ignore_those_they_have(cli, tiny, tmp_path):
     common = "images", f"--weights={tiny}", "--image_size=8", "--discover_domains", "--format=json"
     files, outputs = [], []

@@ -46,6 +46,7 @@ def test_frozen_heads_every_rule_the_report_and_predict(images, cli, photos):
     assert rows[0]["file"] == str(photos / "b/=red/0.png")
 
 
+@pytest.mark.slow
 def test_fine_tuning_saves_the_checkpoint_that_was_measured(images, photos, tiny):
     flags = "--preset=domainbed", "--methods=vrex", "--steps=24", "--onset=2", "--eval_every=3"
     result = images(*flags, "--test_domains=c", "--batch_size=4", "--learning_rate=0.05")
@@ -63,6 +64,7 @@ def test_fine_tuning_saves_the_checkpoint_that_was_measured(images, photos, tiny
     np.testing.assert_array_equal(again.predict_proba(files), first.predict_proba(files))
 
 
+@pytest.mark.slow
 def test_a_streamed_run_resumes_exactly(photos, tmp_path):
     pipeline = Pipeline(folders.load(photos, tmp_path), 9, "domainbed")
     experiment = ImageTask(pipeline, Backbone("resnet50"), None, tmp_path).experiment(catalogue())
@@ -90,6 +92,7 @@ def test_the_papers_search_is_marked_and_ranked(images):
     assert best["chosen"][0]["steps"] == 2 * 3
 
 
+@pytest.mark.slow
 def test_digits(cli, idx_dir, tmp_path):
     for file in idx_dir.iterdir():
         for part in ("train", "t10k"):

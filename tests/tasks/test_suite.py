@@ -45,6 +45,7 @@ def test_every_kind_can_be_drawn(kind):
     assert p.error(p.invariant) < p.error(np.random.default_rng(0).permutation(p.invariant))
 
 
+@pytest.mark.slow
 def test_the_command_reports_each_table(cli, tmp_path):
     flags = ["--problems=development", "--seeds=1", "--format=json"]
     found = cli("suite", *flags, "--kinds=effect,calm", "--methods=erm,invariant,anchor").json
